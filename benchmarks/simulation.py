@@ -19,10 +19,11 @@ import control
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from robustdesign.analysis import LoopAnalysis, Problem
+from robustdesign.analysis import LoopAnalysis
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import STRUCTURES
-from robustdesign.models import PlantTable, build_plant
+from robustdesign.loop.problem import Problem
+from robustdesign.plants.plant_table import PlantTable, build_plant
 from robustdesign.simulation import Scenario, ScenarioTable
 
 TARGET = 10.0

@@ -19,10 +19,10 @@ import numpy as np
 import slycot
 from targets import Row, run_parts, seconds
 
+from robustdesign.benchmarking.cases import random_sweep
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.threads import available_cores
 from robustdesign.ssv import Block, Complex, Full, Real, mu
-from robustdesign.ssv.benchmark.cases import random_sweep
-from robustdesign.ssv.threads import available_cores
 
 SEEDS = (0, 1, 2)
 POINTS = 200

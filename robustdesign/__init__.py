@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 from robustdesign.common.errors import InputError, InputTypeError, RobustDesignError, SolverError
 
 if TYPE_CHECKING:
+    from robustdesign.benchmarking import benchmark
+    from robustdesign.peak.api import mu_peak
+    from robustdesign.peak.result import MuPeak
     from robustdesign.report import export, write_report
-    from robustdesign.ssv import Complex, Full, MuBounds, MuPeak, Real, mu, mu_peak
-    from robustdesign.ssv.benchmark import benchmark
+    from robustdesign.ssv import Complex, Full, MuBounds, Real, mu
     from robustdesign.study import Results, Study, analyze, load_results, load_study, tune
 
 __version__ = "0.1.0"
@@ -39,8 +41,10 @@ __all__ = [
     "write_report",
 ]
 _HOMES = {
-    "ssv": ("Complex", "Full", "MuBounds", "MuPeak", "Real", "mu", "mu_peak"),
-    "ssv.benchmark": ("benchmark",),
+    "ssv": ("Complex", "Full", "MuBounds", "Real", "mu"),
+    "peak.api": ("mu_peak",),
+    "peak.result": ("MuPeak",),
+    "benchmarking": ("benchmark",),
     "study": ("Results", "Study", "analyze", "load_results", "load_study", "tune"),
     "report": ("export", "write_report"),
 }

@@ -114,7 +114,7 @@ def tune(
     The same command resumes an interrupted search.
     """
     from robustdesign.report.terminal import progress_bars
-    from robustdesign.study.tuned_file import write_tuned_study
+    from robustdesign.study.format.tuned_file import write_tuned_study
 
     loaded = rd.load_study(study)
     folder = _output_folder(out, study)
@@ -177,9 +177,9 @@ def mu(
     jobs: Jobs = None,
 ) -> None:
     """Bound mu of a matrix, or of a sweep over frequency."""
+    from robustdesign.common.array_files import read_matrix
     from robustdesign.report.matrices import print_bounds, save_bounds
     from robustdesign.ssv.block_text import read_blocks
-    from robustdesign.ssv.files import read_matrix
 
     structure = read_blocks(blocks)
     matrix, omega = read_matrix(file, variable)
@@ -207,9 +207,9 @@ def benchmark(
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the random systems.")] = 0,
 ) -> None:
     """Compare the speed, tightness and failures of mu solvers."""
-    from robustdesign.report.solvers import save_benchmark
+    from robustdesign.benchmarking.save import save_benchmark
+    from robustdesign.benchmarking.study_cases import bundled_cases, study_cases
     from robustdesign.report.terminal import progress_bars
-    from robustdesign.study.interconnections import bundled_cases, study_cases
 
     cases = bundled_cases() if study is None else study_cases(study)
     folder = _output_folder(out, "")

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustdesign.analysis.closed import Loop
 from robustdesign.analysis.perturbations import rank_one_blocks, worst_case
-from robustdesign.analysis.records import WorstCase
-from robustdesign.analysis.stability import sampled
+from robustdesign.analysis.results import WorstCase
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.models.spectra import unmatched
+from robustdesign.loop.closed_loop import Loop
+from robustdesign.loop.stability.check import sampled
+from robustdesign.numerics.spectra import unmatched
 from robustdesign.ssv import Full, mu
 
 _MOST_CORNERS = 64

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustdesign.analysis.channel import Channel, poles_of
-from robustdesign.analysis.closed import ClosedChannel
-from robustdesign.analysis.laurent import Expansion
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.models import LinearSystem
+from robustdesign.loop.axis_poles import Expansion
+from robustdesign.loop.closed_loop import ClosedChannel
+from robustdesign.loop.generalized_plant import Channel, poles_of
 from robustdesign.ssv import mu
+from robustdesign.systems.state_space import LinearSystem
 
 _DECADES = 4
 

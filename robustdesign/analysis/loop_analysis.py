@@ -6,17 +6,18 @@ import math
 
 import numpy as np
 
-from robustdesign.analysis.channel import value_at
-from robustdesign.analysis.closed import Loop
-from robustdesign.analysis.figures import figure_of, robust_performance
 from robustdesign.analysis.margins import find_margins
-from robustdesign.analysis.problem import PEAKS, Problem
-from robustdesign.analysis.records import LoopAnalysis, Peak, Sensitivities
-from robustdesign.analysis.stability import check_stability
-from robustdesign.analysis.stacks import largest_gain
+from robustdesign.analysis.results import LoopAnalysis, Peak, Sensitivities
+from robustdesign.analysis.robustness import figure_of, robust_performance
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
-from robustdesign.models import LinearSystem, UncertainParameter
+from robustdesign.loop.closed_loop import Loop
+from robustdesign.loop.generalized_plant import value_at
+from robustdesign.loop.problem import PEAKS, Problem
+from robustdesign.loop.stability.check import check_stability
+from robustdesign.numerics.stacks import largest_gain
+from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.systems.state_space import LinearSystem
 
 
 def analyze_loop(

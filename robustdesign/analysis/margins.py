@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from robustdesign.analysis.closed import Loop
 from robustdesign.analysis.peaks import find_peak
-from robustdesign.analysis.records import ClassicalMargins, DiskMargin, Margins
+from robustdesign.analysis.results import ClassicalMargins, DiskMargin, Margins
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.loop.closed_loop import Loop
 
 _SECTIONS = np.linspace(0, 1, 17)
 _RIPPLE_POINTS = 4000

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from robustdesign.analysis.closed import ClosedChannel
 from robustdesign.analysis.growth import Growth
-from robustdesign.analysis.realization import NoProof, realize
-from robustdesign.ssv import proved_peak, sampled_peak
+from robustdesign.loop.closed_loop import ClosedChannel
+from robustdesign.loop.closed_state_space import NoProof, realize
+from robustdesign.peak.api import proved_peak, sampled_peak
 
 TOLERANCE = 2e-4
 

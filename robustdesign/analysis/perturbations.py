@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.analysis.channel import Channel, poles_of
-from robustdesign.analysis.problem import Problem
-from robustdesign.analysis.records import Figure, WorstCase
+from robustdesign.analysis.results import Figure, WorstCase
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.models import LinearSystem, SystemRecord, block_diagonal, hstack, vstack
+from robustdesign.loop.generalized_plant import Channel, poles_of
+from robustdesign.loop.problem import Problem
 from robustdesign.ssv import Full
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack, vstack
+from robustdesign.systems.stored import SystemRecord
 
 _REAL = 1e-8
 

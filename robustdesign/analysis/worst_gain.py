@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.analysis.closed import ClosedChannel
 from robustdesign.analysis.peaks import TOLERANCE, find_peak
 from robustdesign.analysis.perturbations import (
     is_real,
@@ -21,9 +20,10 @@ from robustdesign.analysis.perturbations import (
     size_of,
     worst_case,
 )
-from robustdesign.analysis.records import WorstGain
-from robustdesign.analysis.stacks import largest_gain
+from robustdesign.analysis.results import WorstGain
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.loop.closed_loop import ClosedChannel
+from robustdesign.numerics.stacks import largest_gain
 from robustdesign.ssv import Block, MuBounds, mu
 
 # Aim this far below 1, so that a peak which is only known within its tolerance still stays below.

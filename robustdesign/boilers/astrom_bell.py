@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from robustdesign.boilers.steam import saturation, saturation_slopes
 from robustdesign.common.arrays import RealArray
-from robustdesign.models import Equations
+from robustdesign.plants.nonlinear.model import Equations
 
 _GRAVITY = 9.81
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from robustdesign.boilers.steam import Saturation, saturation, saturation_pressure
 from robustdesign.common.arrays import RealArray
-from robustdesign.models import Equations
+from robustdesign.plants.nonlinear.model import Equations
 
 # What is kept of Table 1.
 _STEAM = 8.7

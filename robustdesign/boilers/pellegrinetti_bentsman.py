@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.models import Equations
+from robustdesign.plants.nonlinear.model import Equations
 
 
 def _update(t: float, x: RealArray, u: RealArray, params: Mapping[str, float]) -> list[float]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from robustdesign.boilers.steam import temperature
 from robustdesign.common.arrays import RealArray
-from robustdesign.models import Equations
+from robustdesign.plants.nonlinear.model import Equations
 
 
 def node_mass(steam: float, params: Mapping[str, float]) -> float:

@@ -18,7 +18,9 @@ from robustdesign.controllers import (
     Suggestion,
     resolve_parameters,
 )
-from robustdesign.models import LinearSystem, Plant, jacobian
+from robustdesign.plants.nonlinear.derivatives import jacobian
+from robustdesign.plants.plant import Plant
+from robustdesign.systems.state_space import LinearSystem
 
 _OBSERVER_GAIN = 2.0
 

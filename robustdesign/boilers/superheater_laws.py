@@ -14,7 +14,7 @@ import numpy as np
 from robustdesign.boilers.steam import enthalpy
 from robustdesign.boilers.superheater import node_mass
 from robustdesign.common.arrays import RealArray
-from robustdesign.models import NonlinearModel
+from robustdesign.plants.nonlinear.model import NonlinearModel
 
 
 class Nodes(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.controllers.plant_facts import gain_inverse
-from robustdesign.models import LinearSystem
+from robustdesign.controllers.pid.rules import gain_inverse
+from robustdesign.systems.state_space import LinearSystem
 
 # A mode this much slower than the controller's fastest counts as an integrator.
 _SLOW = 1e-9

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.models import LinearSystem
+from robustdesign.systems.state_space import LinearSystem
 
 Settings = dict[str, float | list[float]]
 

@@ -4,7 +4,9 @@ from typing import Any
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Table
-from robustdesign.models import Plant, PlantTable, build_plant, read_matrix
+from robustdesign.plants.formulas.expression import read_matrix
+from robustdesign.plants.plant import Plant
+from robustdesign.plants.plant_table import PlantTable, build_plant
 
 
 class ModelTable(Table):

@@ -11,14 +11,15 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.plant_facts import (
+from robustdesign.controllers.pid.rules import (
     cheapest_pairing,
     integrators,
     pairing_costs,
     time_range,
 )
-from robustdesign.models import Transfer, TransferMatrix
-from robustdesign.models.roots import same
+from robustdesign.numerics.roots import same
+from robustdesign.systems.transfer import Transfer
+from robustdesign.systems.transfer_matrix import TransferMatrix
 
 SINGULAR = (
     "the plant is singular: its determinant is zero at every frequency, so its outputs cannot be "

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.files import write_atomically
-from robustdesign.models import LinearSystem
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.study import ControllerResult, Results
+from robustdesign.systems.state_space import LinearSystem
 
 Row = Sequence[str | float]
 

@@ -22,7 +22,7 @@ def write_report(results: Results, path: str | PathLike[str]) -> None:
     """
     import jinja2
 
-    from robustdesign.report import figures
+    from robustdesign.report import plots
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -33,6 +33,6 @@ def write_report(results: Results, path: str | PathLike[str]) -> None:
     )
     environment.filters["base64"] = lambda text: base64.b64encode(text.encode()).decode()
     template = environment.get_template("page.html")
-    with figures.page_style():
-        page = template.render(results=results, findings=findings, sheets=sheets, figures=figures)
+    with plots.page_style():
+        page = template.render(results=results, findings=findings, sheets=sheets, figures=plots)
     write_atomically(Path(path), page)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from robustdesign.analysis.records import DiskMargin, Figure
+from robustdesign.analysis.results import DiskMargin, Figure
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.report.wording import frequency_unit, mu_value, number, percent_at_least
 from robustdesign.simulation import Response

@@ -3,17 +3,17 @@
 import math
 from typing import Any
 
-from robustdesign.analysis import Stability
 from robustdesign.common.errors import at
 from robustdesign.common.names import by_known_name
+from robustdesign.loop.stability.result import Stability
 from robustdesign.simulation.indices import Scoring, draw
+from robustdesign.simulation.integrator.refinement import PROMISED, refine, sketch
+from robustdesign.simulation.integrator.trajectory import Ending, Trajectory
+from robustdesign.simulation.loop_diagram import Control, Wired, close_loop
 from robustdesign.simulation.process import Process
-from robustdesign.simulation.refinement import PROMISED, refine, sketch
 from robustdesign.simulation.response import Response
 from robustdesign.simulation.signals import Source, build_schedule, held_until
 from robustdesign.simulation.tables import ScenarioTable
-from robustdesign.simulation.trajectory import Ending, Trajectory
-from robustdesign.simulation.wiring import Control, Wired, close_loop
 
 MOST_POINTS = 600
 _POINTS_OF_A_SAMPLE = 120

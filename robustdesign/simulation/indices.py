@@ -7,15 +7,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.simulation.measures import derivative, measure
+from robustdesign.simulation.integrator.measures import derivative, measure
+from robustdesign.simulation.integrator.stages import FIT
+from robustdesign.simulation.integrator.thinning import thin
+from robustdesign.simulation.integrator.trajectory import Trajectory
+from robustdesign.simulation.loop_diagram import Wired
 from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import INPUT_INDICES, OUTPUT_INDICES, Curves
 from robustdesign.simulation.signals import Source
-from robustdesign.simulation.stages import FIT
 from robustdesign.simulation.tables import ActuatorTable, ScenarioTable
-from robustdesign.simulation.thinning import thin
-from robustdesign.simulation.trajectory import Trajectory
-from robustdesign.simulation.wiring import Wired
 
 Indices = dict[str, dict[str, float]]
 

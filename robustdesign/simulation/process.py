@@ -7,12 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from robustdesign.analysis import Stability, check_stability
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers import Controller
-from robustdesign.models import LinearSystem, NonlinearModel, Plant, block_diagonal, reach
+from robustdesign.loop.stability.check import check_stability
+from robustdesign.loop.stability.result import Stability
+from robustdesign.numerics.spectra import reach
+from robustdesign.plants.nonlinear.model import NonlinearModel
+from robustdesign.plants.plant import Plant
 from robustdesign.simulation.tables import ActuatorTable
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,23 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.analysis import (
-    LoopAnalysis,
-    Problem,
-    random_plants,
-    worst_plant,
-)
-from robustdesign.analysis.verdict import STABLE
+from robustdesign.analysis import LoopAnalysis, random_plants, worst_plant
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name, find_name, match_name
 from robustdesign.controllers import Structure
-from robustdesign.models import Plant
+from robustdesign.loop.problem import Problem
+from robustdesign.loop.stability.result import STABLE
+from robustdesign.plants.plant import Plant
 from robustdesign.simulation.comparison import compared
 from robustdesign.simulation.experiment import Experiment
+from robustdesign.simulation.loop_diagram import Control, near_rest, sample_time_of
 from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import Curves, RandomRuns, Response, Spread
 from robustdesign.simulation.tables import ActuatorTable, ScenarioTable
-from robustdesign.simulation.wiring import Control, near_rest, sample_time_of
 
 _DRAWN_SAMPLES = 20
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, at
-from robustdesign.simulation.stepper import SIMULTANEOUS, Schedule
+from robustdesign.simulation.integrator.stepper import SIMULTANEOUS, Schedule
 from robustdesign.simulation.tables import NoiseTable, SignalTable
 
 MOST_INSTANTS = 200_000

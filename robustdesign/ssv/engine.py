@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
-from robustdesign.ssv.balance import balance
 from robustdesign.ssv.blocks import Structure, parse_blocks, structure_of
 from robustdesign.ssv.bounds import MuBounds
-from robustdesign.ssv.certificate import certified_bound
-from robustdesign.ssv.fast import fast_bounds
-from robustdesign.ssv.scalings import Scalings
+from robustdesign.ssv.upper.balance import balance
+from robustdesign.ssv.upper.certificate import certified_bound
+from robustdesign.ssv.upper.fast import fast_bounds
+from robustdesign.ssv.upper.scalings import Scalings
 
 MAX_ENTRIES = 200_000_000
 # The certificate holds the square of the bound, which must not overflow.
@@ -83,7 +83,7 @@ def mu(
     if sdp_solver is None:
         upper, scalings, failed = fast_bounds(stack, structure, guess, jobs)
     else:
-        from robustdesign.ssv.lmi import lmi_scalings
+        from robustdesign.ssv.upper.lmi import lmi_scalings
 
         balanced = balance(stack, structure)
         scalings, failed = lmi_scalings(balanced.matrices, structure, sdp_solver, jobs)
@@ -93,7 +93,7 @@ def mu(
 
     floor, delta = np.zeros(len(stack)), None
     if lower:
-        from robustdesign.ssv.lower import lower_bounds
+        from robustdesign.ssv.lower.search import lower_bounds
 
         floor, delta = lower_bounds(stack, structure, scalings, upper, jobs)
         # A witness is singular only to rounding; one that contradicts the proof is no witness.

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from robustdesign.simulation.stepper import advance
-from robustdesign.ssv.fast import compile_interior_point
-from robustdesign.ssv.interior import minimise_levels
-from robustdesign.ssv.jit import awaits_compiling
-from robustdesign.ssv.threads import available_cores
+from robustdesign.numerics.jit import awaits_compiling
+from robustdesign.numerics.threads import available_cores
+from robustdesign.simulation.integrator.stepper import advance
+from robustdesign.ssv.upper.fast import compile_interior_point
+from robustdesign.ssv.upper.interior import minimise_levels
 from robustdesign.study.study import Study, setup_of
 
 

@@ -16,11 +16,11 @@ from robustdesign.common.errors import InputError, in_file
 from robustdesign.common.files import read_bytes, write_atomically
 from robustdesign.common.names import find_name
 from robustdesign.common.records import Record, Unlimited
-from robustdesign.models import Linearization
+from robustdesign.plants.nonlinear.summary import Linearization
 from robustdesign.simulation import Response
+from robustdesign.study.controller_record import Realization
+from robustdesign.study.format.text import decode
 from robustdesign.study.published import Comparison
-from robustdesign.study.realization import Realization
-from robustdesign.study.text import decode
 from robustdesign.tuning import Tuning
 
 if TYPE_CHECKING:

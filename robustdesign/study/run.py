@@ -11,13 +11,13 @@ from robustdesign.common.errors import at, in_file
 from robustdesign.common.names import find_name
 from robustdesign.common.tables import to_number
 from robustdesign.controllers import Structure
-from robustdesign.models import Linearization
+from robustdesign.plants.nonlinear.summary import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
+from robustdesign.study.controller_record import Realization
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
-from robustdesign.study.realization import Realization
 from robustdesign.study.results import ControllerResult, Results, Signals
 from robustdesign.study.setup import Setup
 from robustdesign.study.study import Study, setup_of

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from robustdesign.analysis import Problem
 from robustdesign.boilers import MODELS
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers import Structure
-from robustdesign.models import Linearization, build_plant
+from robustdesign.loop.problem import Problem
+from robustdesign.plants.nonlinear.summary import Linearization
+from robustdesign.plants.plant_table import build_plant
 from robustdesign.simulation import Scenario
+from robustdesign.study.format.schema import STRUCTURES, StudyTable
 from robustdesign.study.results import ControllerResult
-from robustdesign.study.schema import STRUCTURES, StudyTable
 from robustdesign.tuning import Task
 
 

@@ -7,9 +7,9 @@ from typing import Any
 from robustdesign.common.errors import InputTypeError, in_file
 from robustdesign.common.files import read_bytes
 from robustdesign.study.bundled import find_study
-from robustdesign.study.schema import StudyTable
+from robustdesign.study.format.schema import StudyTable
+from robustdesign.study.format.text import MAX_FILE_BYTES, decode, parse_toml, to_strict_toml
 from robustdesign.study.setup import Setup
-from robustdesign.study.text import MAX_FILE_BYTES, decode, parse_toml, to_strict_toml
 
 
 class Study:

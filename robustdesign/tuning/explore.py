@@ -11,7 +11,7 @@ from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.samplers import RandomSampler, TPESampler
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.tuning.aim import Aim, Trial
+from robustdesign.tuning.goal import Aim, Trial
 from robustdesign.tuning.space import Space
 
 # How a point is proposed. The best of each kind is polished, or the polishes would all crowd

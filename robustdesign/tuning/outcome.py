@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Literal
 
-from robustdesign.tuning.aim import FEASIBLE, UNBOUNDED, Aim, Trial
-from robustdesign.tuning.records import Improvement, Limit, Pareto, Tuning
+from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Aim, Trial
+from robustdesign.tuning.results import Improvement, Limit, Pareto, Tuning
 from robustdesign.tuning.search import Search
 
 _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.tuning.aim import FEASIBLE, Aim, Trial
-from robustdesign.tuning.records import Pareto, ParetoPoint
+from robustdesign.tuning.goal import FEASIBLE, Aim, Trial
+from robustdesign.tuning.results import Pareto, ParetoPoint
 from robustdesign.tuning.search import Search
 
 # An end of the front may give up this share of its own quantity to lower the other.

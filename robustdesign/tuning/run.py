@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.ssv import Complex, mu
-from robustdesign.tuning.records import Tuning
+from robustdesign.tuning.results import Tuning
 from robustdesign.tuning.tables import TuningTable
 from robustdesign.tuning.task import Task
 
 if TYPE_CHECKING:
-    from robustdesign.tuning.workers import Workers
+    from robustdesign.tuning.execution.workers import Workers
 
 Progress = Callable[[str, int, int, float | None], None]
 
@@ -64,8 +64,8 @@ def tune_tasks(
     # Optuna and joblib take a while to import, which an analysis must not pay for.
     from threadpoolctl import threadpool_limits
 
-    from robustdesign.tuning.evaluator import Evaluator
-    from robustdesign.tuning.journal import Journal, open_store
+    from robustdesign.tuning.execution.journal import Journal, open_store
+    from robustdesign.tuning.local.evaluator import Evaluator
     from robustdesign.tuning.outcome import summarize
     from robustdesign.tuning.pareto import trace_front
     from robustdesign.tuning.search import Search
@@ -127,8 +127,8 @@ def tune_tasks(
 def _open_workers(jobs: int | None, scheduler: str | None) -> Workers:
     from joblib import cpu_count
 
-    from robustdesign.tuning.cluster import Cluster
-    from robustdesign.tuning.workers import Processes, Workers
+    from robustdesign.tuning.execution.cluster import Cluster
+    from robustdesign.tuning.execution.workers import Processes, Workers
 
     if scheduler is not None:
         return Cluster(scheduler)

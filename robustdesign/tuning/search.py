@@ -14,13 +14,13 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from robustdesign.tuning.aim import FEASIBLE, Aim, Rank, Trial, beats
-from robustdesign.tuning.descent import CAPTURE, Rivals
-from robustdesign.tuning.evaluator import Evaluator
+from robustdesign.tuning.execution.jobs import CUT, Confirm, Job, Polish, Sample
+from robustdesign.tuning.execution.journal import Journal
+from robustdesign.tuning.execution.workers import Workers
 from robustdesign.tuning.explore import choose_starts, propose
-from robustdesign.tuning.jobs import CUT, Confirm, Job, Polish, Sample
-from robustdesign.tuning.journal import Journal
-from robustdesign.tuning.workers import Workers
+from robustdesign.tuning.goal import FEASIBLE, Aim, Rank, Trial, beats
+from robustdesign.tuning.local.descent import CAPTURE, Rivals
+from robustdesign.tuning.local.evaluator import Evaluator
 
 _SAMPLES_PER_POLISH = 4
 # A gain below this share is not worth a check, and five times it does not keep a search going.

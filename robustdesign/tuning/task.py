@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from robustdesign.analysis import Problem
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import Structure
+from robustdesign.loop.problem import Problem
 from robustdesign.simulation import Scenario
-from robustdesign.tuning.aim import Aim
+from robustdesign.tuning.goal import Aim
 from robustdesign.tuning.tables import GoalTable
 
 MOST_FREE_PARAMETERS = 400

@@ -3,23 +3,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from analysis.loops import DISTILLATION, make_problem, on_error, structured
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from loop.loops import DISTILLATION, make_problem, on_error, structured
 from matplotlib.figure import Figure as Canvas
 from pytest import approx
 
-from robustdesign.analysis import (
-    analyze_loop,
-    figures,
-    peak_figure,
-    random_plants,
-    realization,
-    worst_plant,
-)
+from robustdesign.analysis import analyze_loop, peak_figure, random_plants, worst_plant
+from robustdesign.analysis import robustness as figures
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
-from robustdesign.models import LinearSystem
+from robustdesign.loop import closed_state_space as realization
+from robustdesign.systems.state_space import LinearSystem
 
 S = 1j * np.geomspace(1e-4, 1e4, 40001)
 PI = [["2.4e-2(75s+1)/s", 0], [0, "-2.4e-2(75s+1)/s"]]

@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from analysis.loops import (
+from loop.loops import (
     DISTILLATION,
     INPUT_WEIGHT,
     WOOD_BERRY,

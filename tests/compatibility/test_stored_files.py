@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import robustdesign as rd
-from robustdesign.tuning.journal import _read_trial, open_store
+from robustdesign.tuning.execution.journal import _read_trial, open_store
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 

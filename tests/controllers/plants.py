@@ -1,10 +1,10 @@
 """Plants and helpers that the tests of the controller structures share."""
 
 import numpy as np
-from analysis.loops import make_problem
+from loop.loops import make_problem
 
-from robustdesign.analysis import check_stability
 from robustdesign.controllers import STRUCTURES
+from robustdesign.loop.stability.check import check_stability
 
 # Ivezić and Petrović (2010), eq. 18.
 _DELTA = "(100s^3+10.8s^2+0.08s)"

@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pytest
-from analysis.loops import WOOD_BERRY
 from controllers.plants import (
     OGUNNAIKE_RAY,
     OMEGA,
@@ -17,6 +16,7 @@ from controllers.plants import (
     make,
     mismatch,
 )
+from loop.loops import WOOD_BERRY
 
 from robustdesign import InputError
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from analysis.loops import DISTILLATION, WOOD_BERRY
 from controllers.plants import (
     BOILER,
     OGUNNAIKE_RAY,
@@ -15,6 +14,7 @@ from controllers.plants import (
     make,
     mismatch,
 )
+from loop.loops import DISTILLATION, WOOD_BERRY
 
 from robustdesign import InputError
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from analysis.loops import WOOD_BERRY
 from controllers.plants import OGUNNAIKE_RAY, OMEGA, SHELL, S, is_stable, make, mismatch
+from loop.loops import WOOD_BERRY
 
 from robustdesign import InputError
 

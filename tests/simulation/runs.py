@@ -1,9 +1,11 @@
 """Running a scenario from plain dictionaries."""
 
-from robustdesign.analysis import PerformanceTable, Problem, UncertaintyTable, analyze_loop
+from robustdesign.analysis import analyze_loop
 from robustdesign.boilers import MODELS
 from robustdesign.controllers import STRUCTURES
-from robustdesign.models import PlantTable, build_plant
+from robustdesign.loop.problem import Problem
+from robustdesign.loop.tables import PerformanceTable, UncertaintyTable
+from robustdesign.plants.plant_table import PlantTable, build_plant
 from robustdesign.simulation import ActuatorTable, Scenario, ScenarioTable
 
 

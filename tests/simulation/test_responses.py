@@ -3,9 +3,9 @@
 import control
 import numpy as np
 import pytest
-from analysis.loops import WOOD_BERRY
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from loop.loops import WOOD_BERRY
 from simulation.brute import extrapolated
 from simulation.runs import simulate
 

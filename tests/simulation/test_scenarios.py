@@ -2,7 +2,7 @@
 
 import control
 import pytest
-from analysis.loops import WOOD_BERRY
+from loop.loops import WOOD_BERRY
 from simulation.runs import simulate
 
 import robustdesign as rd

@@ -13,7 +13,7 @@ import pytest
 from tuning.cases import bundled, task_of, tuned
 
 import robustdesign as rd
-from robustdesign.tuning import workers
+from robustdesign.tuning.execution import workers
 
 STUDY = """
 [plant]

@@ -1,0 +1,276 @@
+"""What the analysis of one loop finds, as it goes into results.json."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+
+from robustdesign.common.drawing import axes_or_new, literal
+from robustdesign.common.records import Record, Samples, Unlimited
+from robustdesign.systems.stored import SystemRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Result(Record):
+    def __str__(self) -> str:
+        return repr(self)
+
+
+class Curve(_Result):
+    """Both bounds on mu over frequency."""
+
+    omega: Samples
+    upper: Samples
+    lower: Samples
+
+    def __repr__(self) -> str:
+        return f"Curve({len(self.omega)} frequencies)"
+
+    def plot(self, ax: Axes | None = None, label: str = "mu") -> Axes:
+        """Draw the upper bound as a line and the lower bound as dots of the same colour."""
+        ax = axes_or_new(ax)
+        (line,) = ax.semilogx(self.omega, self.upper, label=literal(label))
+        ax.semilogx(self.omega, self.lower, ":", color=line.get_color())
+        ax.set(xlabel="frequency", ylabel="mu")
+        return ax
+
+
+class Confirmation(_Result):
+    """The upper bounds of both solvers at the frequency of a peak; `lmi` is None if it failed."""
+
+    fast: float
+    lmi: float | None
+    agrees: bool
+
+
+class WorstCase(_Result):
+    """A perturbation of the plant that does the most harm.
+
+    Attributes
+    ----------
+    size : float
+        Its size, where 1 is the stated uncertainty.
+    omega : float
+        The frequency at which it does that harm. Infinite where a pole passes through infinity, as
+        when a time constant falls to 0.
+    parameters : dict
+        The value of each uncertain parameter.
+    perturbations : dict
+        For each input, output and additive uncertainty, its Delta: a stable system, unweighted.
+    delta : SystemRecord
+        All blocks of Delta in one stable system: parameters, input, additive, output.
+    """
+
+    size: float
+    omega: Unlimited
+    parameters: dict[str, float]
+    perturbations: dict[str, SystemRecord]
+    delta: SystemRecord
+
+    def __repr__(self) -> str:
+        values = "".join(f", {name}={value:.6g}" for name, value in self.parameters.items())
+        return f"WorstCase({self.size:.1%} of the uncertainty, omega={self.omega:.5g}{values})"
+
+    def to_control(self) -> Any:
+        """Return `delta` as a python-control state-space system."""
+        return self.delta.to_control()
+
+
+class Peak(_Result):
+    """Bounds on the largest value over frequency.
+
+    `omega` is where it lies, and may be 0 or infinite. With `certified`, `upper` is proved between
+    grid points too; without, it is the largest value that adaptive sampling found.
+    """
+
+    upper: Unlimited
+    lower: Unlimited
+    omega: Unlimited
+    certified: bool
+
+    def __repr__(self) -> str:
+        how = "proved" if self.certified else "not proved"
+        bounds = f"upper={self.upper:.5g}, lower={self.lower:.5g}, omega={self.omega:.5g}"
+        return f"{type(self).__name__}({bounds}, {how})"
+
+
+class WorstGain(Peak):
+    """The largest weighted gain of any plant within the stated uncertainty (skewed mu)."""
+
+    worst_case: WorstCase | None = None
+
+
+class Figure(Peak):
+    """The peak of mu over the band: RS, an NP, an RP, or the peak of S, T or KS.
+
+    Attributes
+    ----------
+    unbounded : bool
+        Whether mu grows without limit, inside the band or beyond it. `notes` gives the cause.
+    beyond_band : Peak or None
+        For RS: the peak over all frequencies, if the band hides a higher one.
+    confirmation : Confirmation or None
+        The `lmi` solver's check of a peak from `fast`.
+    worst_case : WorstCase or None
+        For RS, the smallest perturbation found that puts a pole on the axis. For an RP, the one
+        of size 1/lower that raises the weighted gain to `lower`.
+    contributions : dict
+        The share of each uncertainty, and of "performance", in the peak. They sum to 1: with a
+        share of 0.4, making that uncertainty 1% smaller lowers the peak by 0.4%.
+    worst_gain : WorstGain or None
+        For an RP.
+    """
+
+    unbounded: bool = False
+    notes: tuple[str, ...] = ()
+    beyond_band: Peak | None = None
+    curve: Curve | None = None
+    confirmation: Confirmation | None = None
+    worst_case: WorstCase | None = None
+    contributions: dict[str, float] = Field(default_factory=dict)
+    worst_gain: WorstGain | None = None
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return f"{text[:-1]}, unbounded)" if self.unbounded else text
+
+    def plot(self, ax: Axes | None = None, label: str = "mu") -> Axes:
+        """Draw both bounds over frequency."""
+        return axes_or_new(ax) if self.curve is None else self.curve.plot(ax, label)
+
+
+class DiskMargin(_Result):
+    """Changes of gain or of phase that all channels tolerate at once and independently.
+
+    Each channel may be multiplied by (1 + d/2)/(1 - d/2) for any complex d below `alpha` in size:
+    by any factor between 1/`gain` and `gain`, or by any rotation below `phase` degrees.
+    """
+
+    alpha: Unlimited
+    gain: Unlimited
+    phase: float
+    omega: Unlimited
+    certified: bool
+
+
+class ClassicalMargins(_Result):
+    """The margins of a single loop. Each is infinite where no such change destabilizes it.
+
+    The loop is stable for gain factors between `gain_reduction` and `gain`. `phase` is in degrees
+    and `delay` in time units. Each `_omega` is the frequency at which that margin is used up.
+    """
+
+    gain: Unlimited
+    gain_reduction: float
+    phase: Unlimited
+    delay: Unlimited
+    gain_omega: float | None
+    phase_omega: float | None
+
+
+class Margins(_Result):
+    """Stability margins, taken over all frequencies.
+
+    Attributes
+    ----------
+    inputs, outputs, both : DiskMargin
+        At the plant's inputs, at its outputs, and at both together.
+    single_loop : ClassicalMargins or None
+        For a plant with one input and one output.
+    """
+
+    inputs: DiskMargin
+    outputs: DiskMargin
+    both: DiskMargin
+    single_loop: ClassicalMargins | None = None
+
+
+class Sensitivities(_Result):
+    """The largest singular values of S, T and KS over frequency, and the weights' inverses.
+
+    Attributes
+    ----------
+    gains : dict
+        The curves "S", "T" and "KS".
+    limits : dict
+        For each of those, by the name of a performance or an uncertainty: one over the largest
+        singular value of the weight that acts on it.
+    """
+
+    omega: Samples
+    gains: dict[str, Samples]
+    limits: dict[str, dict[str, Samples]]
+
+    def __repr__(self) -> str:
+        return f"Sensitivities({', '.join(self.gains)} at {len(self.omega)} frequencies)"
+
+    def plot(self, ax: Axes | None = None, which: str | None = None) -> Axes:
+        """Draw one of "S", "T" and "KS", or all three, with dashed lines for the limits."""
+        ax = axes_or_new(ax)
+        for key in self.gains if which is None else [which]:
+            (line,) = ax.plot(self.omega, self.gains[key], label=key)
+            for name, limit in self.limits[key].items():
+                label = literal(f"1/weight of {name}")
+                ax.plot(self.omega, limit, "--", color=line.get_color(), label=label)
+        ax.set(xscale="log", xlabel="frequency", ylabel="gain")
+        if any(np.any(line.get_ydata()) for line in ax.lines):
+            ax.set_yscale("log")
+        ax.legend()
+        return ax
+
+
+class LoopAnalysis(_Result):
+    """All that is known of one loop. One that is not known to be stable has no figures.
+
+    Attributes
+    ----------
+    stable : bool or None
+        Nominal internal stability; None if it could not be decided. `reason` says why.
+    robustly_stable : bool or None
+        Whether every plant within the stated uncertainty gives a stable loop, judged over all
+        frequencies whatever the band. None if the bounds lie on both sides of 1. It is proved only
+        if ``rs.certified``.
+    tolerated_percent : float
+        The percentage of the stated uncertainty that the loop tolerates, also over all frequencies.
+        Infinite without uncertainty, and 0 for a loop that is not known to be stable.
+    peaks : dict
+        The figures "S", "T" and "KS".
+    low_frequency_sensitivity : float
+        The limit of the largest singular value of S over omega, at frequency 0. Infinite without
+        integral action in every output.
+    """
+
+    stable: bool | None
+    reason: str
+    robustly_stable: bool | None = None
+    tolerated_percent: Unlimited = 0.0
+    rs: Figure | None = None
+    np: dict[str, Figure] = Field(default_factory=dict)
+    rp: dict[str, Figure] = Field(default_factory=dict)
+    peaks: dict[str, Figure] = Field(default_factory=dict)
+    low_frequency_sensitivity: Unlimited = math.inf
+    margins: Margins | None = None
+    sensitivities: Sensitivities | None = None
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        if self.rs is None:
+            return f"LoopAnalysis({self.reason})"
+        figures = "".join(f", RP {name}={figure.upper:.4g}" for name, figure in self.rp.items())
+        return f"LoopAnalysis(stable, RS={self.rs.upper:.4g}{figures})"
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw mu over frequency for RS and each RP."""
+        ax = axes_or_new(ax)
+        figures = {"RS": self.rs} | {f"RP {name}": figure for name, figure in self.rp.items()}
+        for label, figure in figures.items():
+            if figure is not None:
+                figure.plot(ax, label)
+        if ax.lines:
+            ax.legend()
+        return ax

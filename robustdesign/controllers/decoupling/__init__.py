@@ -1,0 +1,4 @@
+"""Inverted decoupling (Garrido, Vázquez and Morilla, 2012).
+
+Start at `family`.
+"""

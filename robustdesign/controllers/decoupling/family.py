@@ -1,0 +1,316 @@
+"""``type = "inverted_decoupling"``: the method of Garrido, Vázquez and Morilla (2012)."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.tables import Several
+from robustdesign.controllers.antiwindup import back_calculation
+from robustdesign.controllers.controller import Controller, Gains, Settings
+from robustdesign.controllers.decoupling.elements import Element
+from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape
+from robustdesign.controllers.design_model import ModelTable, design_model
+from robustdesign.controllers.family import ContinuousStructure, ControllerTable, Values
+from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
+from robustdesign.controllers.pid.rules import (
+    all_poles,
+    for_each_output,
+    read_pairing,
+    require_stable,
+    solve_stacked,
+)
+from robustdesign.controllers.row_rules import (
+    Rule,
+    best_pairing,
+    has_stable_inverse,
+    missing_dynamics,
+    rules_of,
+    split_rows,
+)
+from robustdesign.plants.formulas.expression import read_expression
+from robustdesign.plants.plant import Plant
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
+from robustdesign.systems.transfer import Transfer
+from robustdesign.systems.transfer_matrix import TransferMatrix
+
+_METHOD = "inverted decoupling"
+# The integral time over the time of the measurement filter (Åström and Hägglund, 2006).
+_FILTER_RATIO = 20.0
+_SLOWNESS = (1.0, 3.0, 0.3, 10.0)
+
+
+class DecouplingTable(ControllerTable):
+    """The keys of inverted decoupling; all are optional."""
+
+    pairing: Any = "auto"
+    shapes: Several[Shape] | None = None
+    reduction: Literal["pid", "none"] = "pid"
+    feedforward: bool = False
+    measurement_filter: bool = False
+    input_dynamics: Several[Any] | None = None
+    model: ModelTable | None = None
+
+
+class DecouplingStructure(ContinuousStructure):
+    """Each input answers one error, and the other inputs' effect on that output."""
+
+    table_type = DecouplingTable
+
+    def __init__(self, table: DecouplingTable, plant: Plant) -> None:
+        super().__init__(table, plant)
+        self.model = plant = design_model(table.model, plant, _METHOD)
+        self.table = table
+        if table.feedforward and not plant.disturbances:
+            raise InputError("needs a measured disturbance; give the plant a Gd", "feedforward")
+        loads = plant.Gd if table.feedforward else plant.Gd[:, :0]
+        whole = plant.G.beside(loads)
+        if not all(g.is_single for row in whole.rows for g in row):
+            raise InputError(
+                f"{_METHOD} needs each element to be one rational function times one delay; "
+                'use type = "imc"',
+                "type",
+            )
+        require_stable(all_poles(whole), _METHOD)
+        self.extra = self._read_dynamics()
+        model = plant.G if self.extra is None else plant.G @ self.extra
+        pairs = self._configuration(model)
+        shapes: Sequence[Shape | None] = table.shapes or [None]
+        self.loops = []
+        for i, shape in enumerate(for_each_output(shapes, plant, "shapes")):
+            with at("shapes", i):
+                rows = model.rows[i], loads.rows[i]
+                reduce = table.reduction == "pid"
+                self.loops.append(DecoupledLoop(str(i + 1), *rows, pairs[i], shape, reduce))
+        self.invertible = has_stable_inverse(split_rows(model, pairs)[1])
+        if self.invertible is False:
+            raise InputError(
+                "the determinant of the plant is zero, or has a zero that is not in the left half "
+                f"plane, which {_METHOD} would turn into an unstable pole; "
+                'use type = "imc" or "pid"',
+                "type",
+            )
+        self._suggested = self._suggestions()
+        self.parameters = resolve_parameters(table.parameters, self._suggested)
+        for name, parameter in self.parameters.items():
+            if parameter.bounds[0] <= 0:
+                raise InputError("must be greater than 0", "parameters", name)
+
+    def _read_dynamics(self) -> TransferMatrix | None:
+        if self.table.input_dynamics is None:
+            return None
+        elements = []
+        listed = for_each_output(self.table.input_dynamics, self.model, "input_dynamics")
+        for j, value in enumerate(listed):
+            with at("input_dynamics", j):
+                g = read_expression(value).bind()
+                proper = g.is_single and g.relative_degree >= 0 and g.delay >= 0
+                if g.is_zero or not proper or (g.poles.real >= 0).any():
+                    raise InputError("must be stable, proper and not zero, with at most one delay")
+                elements.append(g)
+        return TransferMatrix.diagonal(elements)
+
+    def _configuration(self, model: TransferMatrix) -> dict[int, int]:
+        """Return the input in the direct path of each output, or say why there is none."""
+        rules = rules_of(model)
+        stated = read_pairing(self.table.pairing, self.model)
+        if stated is not None and len(stated) < len(self.model.outputs):
+            raise InputError("must name an input for every output", "pairing")
+        best = best_pairing(model, rules)
+        pairs = stated or best
+        faults = [fault for rule in rules for fault in self._faults(rule, pairs)]
+        if not faults:
+            return pairs
+        cause = "this pairing is not realisable" if stated else "no configuration is realisable"
+        missing = missing_dynamics(rules, pairs)
+        if stated and missing_dynamics(rules, best) is not None and missing is None:
+            remedy = 'use pairing = "auto"'
+        elif missing is None:
+            remedy = (
+                'no dynamics at the inputs can mend that, so simplify model.G, or use type = "imc"'
+            )
+        else:
+            verb = "add" if self.extra is None else "multiply the stated ones by"
+            remedy = f"{verb} input_dynamics = {json.dumps(missing)}"
+        raise InputError(f"{cause}: {'; '.join(faults[:3])}; {remedy}", "pairing")
+
+    def _faults(self, rule: Rule, pairs: dict[int, int]) -> list[str]:
+        inputs, faults = self.model.inputs, []
+        for i, amounts in enumerate(rule.amounts):
+            own, least = amounts[pairs[i]], amounts.argmin()
+            start = f"{self.model.outputs[i]!r} is paired with {inputs[pairs[i]]!r}"
+            if np.isinf(own):
+                return [f"{start}, which does not move it"] * (rule.name == "delay")
+            if own * (1 - 1e-13) > amounts[least]:
+                faults.append(
+                    f"{start}, whose {rule.name} is {own:g}, but that of {inputs[least]!r} is "
+                    f"{amounts[least]:g}"
+                )
+        return faults
+
+    def _suggestions(self) -> dict[str, Suggestion]:
+        suggested = {name: s for loop in self.loops for name, s in loop.suggestions().items()}
+        if self.table.measurement_filter:
+            optional = {
+                f"tf{loop.label}": Suggestion.around(loop.typical / _FILTER_RATIO, "time")
+                for loop in self.loops
+            }
+            optional["n"] = Suggestion(_FILTER_RATIO, 2.0, 100.0)
+            typed = {name.casefold() for name in self.table.parameters}
+            suggested |= {name: s for name, s in optional.items() if name in typed}
+        return suggested
+
+    def guesses(self) -> list[dict[str, float]]:
+        """Return loops of several speeds, in proportion to the dead time of each."""
+        powers = {"time": 1, "rad/time": -1, "": 0}
+        return [
+            {name: s.scale * slowness ** powers[s.unit] for name, s in self._suggested.items()}
+            for slowness in _SLOWNESS
+        ]
+
+    def _filter_time(self, loop: DecoupledLoop, elements: LoopElements, values: Values) -> float:
+        ratio = values.get("n", _FILTER_RATIO)
+        return values.get(f"tf{loop.label}", elements.integral_time / ratio)
+
+    def gains(self, values: Values, s: ComplexArray) -> Gains:
+        """Solve the loop of the elements at each point."""
+        size, table = len(self.loops), self.table
+        loop_matrix = np.zeros((size, size, len(s)), complex)
+        drive = np.zeros(
+            (size, size + table.feedforward * len(self.plant.disturbances), len(s)), complex
+        )
+        times = np.zeros((size, 1))
+        for i, loop in enumerate(self.loops):
+            elements = loop.elements(values)
+            drive[i, i] = direct = elements.direct.at(s)
+            loop_matrix[i, loop.input] = 1
+            for j, element in elements.cross.items():
+                loop_matrix[i, j] = -direct * element.at(s)
+            for j, element in elements.feedforward.items():
+                drive[i, size + j] = direct * element.at(s)
+            times[i] = self._filter_time(loop, elements, values)
+        whole = solve_stacked(loop_matrix, drive)
+        if self.extra is not None:
+            whole = whole * self.extra.at(s).diagonal().T[:, None]
+        on_error, feedforward = whole[:, :size], whole[:, size:] if table.feedforward else None
+        if not table.measurement_filter:
+            return Gains(on_error, None, feedforward)
+        return Gains(on_error / (1 + times * s * (1 + times * s / 2)), on_error, feedforward)
+
+    def design(self, values: Values) -> Controller:
+        """Connect the elements as they get commissioned."""
+        return Controller(
+            self._connected(values, tracking=False),
+            len(self.loops),
+            settings=self._settings(values),
+            form=self._formula(),
+            notes=self._notes(),
+        )
+
+    def antiwindup(self, values: Values) -> LinearSystem:
+        """Give each PI its own back-calculation, and the cross elements the applied inputs."""
+        system = self._connected(values, tracking=True)
+        if not self.dt:
+            return system
+        # A sampled controller learns what was applied one sample later.
+        unit = np.eye(len(self.loops))
+        late = LinearSystem(0 * unit, unit, unit, 0 * unit, dt=self.dt)
+        others = LinearSystem.identity(system.n_inputs - len(unit))
+        return system.discretize(self.dt, "tustin") @ block_diagonal([others, late])
+
+    def _connected(self, values: Values, tracking: bool) -> LinearSystem:
+        """Return the system from r, y and d; if `tracking`, from applied less commanded u too."""
+        size, n_loads = len(self.loops), len(self.plant.disturbances)
+        ends = np.cumsum([size, size, n_loads, size])
+        r, y, d, excess, u = (part[:, None] for part in np.split(np.eye(ends[-1] + size), ends))
+        rows = {}
+        for i, loop in enumerate(self.loops):
+            elements = loop.elements(values)
+            measured = LinearSystem.identity(1)
+            if self.table.measurement_filter:
+                time = self._filter_time(loop, elements, values)
+                lag = Transfer.from_polynomials([1.0], [time**2 / 2, time, 1.0])
+                measured = Element(lag, 0.0).realize()
+            paths = [(LinearSystem.identity(1), r[i]), (measured, -y[i])]
+            paths += [(g.realize(), u[j] + excess[j]) for j, g in elements.cross.items()]
+            paths += [(g.realize(), d[j]) for j, g in elements.feedforward.items()]
+            error = hstack([path for path, _ in paths]) @ np.vstack([signal for _, signal in paths])
+            direct = elements.direct.realize()
+            if tracking:
+                # Tracking passes through the input's own delay, so it must be slower than that.
+                wait = self.extra[loop.input, loop.input].delay if self.extra else 0.0
+                direct = back_calculation(
+                    direct, self.tracking_time or max(elements.integral_time, 3 * wait)
+                )
+                error = np.eye(2)[:, :1] @ error + np.eye(2)[:, 1:] @ excess[loop.input]
+            rows[loop.input] = direct @ error
+        spread = np.tile(np.eye(ends[-1] + size), (size, 1))
+        system = (block_diagonal([rows[j] for j in range(size)]) @ spread).looped(u[:, 0].T)
+        system = system[:, : ends[3 if tracking else 2]]
+        return (system if self.extra is None else self.extra.realize() @ system).balanced()
+
+    def _settings(self, values: Values) -> Settings:
+        settings: Settings = {}
+        for loop in self.loops:
+            n, elements = loop.label, loop.elements(values)
+            k, z = loop.gain_and_zero(values)
+            settings |= {f"k{n}": k} | ({f"z{n}": z} if z else {})
+            if self.table.measurement_filter:
+                settings[f"tf{n}"] = self._filter_time(loop, elements, values)
+            named = {f"{n}_{loop.input + 1}": elements.direct}
+            named |= {f"{n}_{j + 1}": element for j, element in elements.cross.items()}
+            named |= {f"{n}_d{j + 1}": element for j, element in elements.feedforward.items()}
+            for label, (shape, delay) in named.items():
+                if isinstance(shape, Pid):
+                    found = pid_settings(label, *shape)
+                    settings |= {name: value for name, value in found.items() if value}
+                else:
+                    settings[f"numerator{label}"] = shape.numerator.tolist()
+                    settings[f"denominator{label}"] = shape.denominator.tolist()
+                if delay:
+                    settings[f"delay{label}"] = delay
+        return settings
+
+    def _formula(self) -> str:
+        laws = []
+        measured = "y{0}/(1 + tf{0} s + (tf{0} s)^2/2)" if self.table.measurement_filter else "y{0}"
+        for loop in self.loops:
+            n, j = loop.label, loop.input + 1
+            terms = [f"r{n} - {measured.format(n)}"]
+            terms += [f"K{n}_{k + 1} u{k + 1}" for k in loop.cross]
+            terms += [f"K{n}_d{k + 1} d{k + 1}" for k in loop.loads]
+            laws.append(f"u{j} = K{n}_{j} ({' + '.join(terms)}), for {loop.formula()}")
+        if self.table.reduction == "pid":
+            laws.append(f"each K = {PID_FORM}" + ", behind its delay" * self.has_delays())
+        if self.extra is not None:
+            laws.append("each u then passes through its input_dynamics")
+        return "; ".join(laws)
+
+    def _notes(self) -> tuple[str, ...]:
+        plant = self.model
+        paths = "; ".join(
+            f"{output} by {plant.inputs[loop.input]}"
+            for output, loop in zip(plant.outputs, self.loops, strict=True)
+        )
+        notes = [f"Direct paths: {paths}."]
+        notes += [
+            f"The ideal feedforward from {plant.disturbances[j]} to {output} is not realisable, "
+            "so its prediction is dropped, its unstable poles are mirrored, or a lag is added."
+            for output, loop in zip(plant.outputs, self.loops, strict=True)
+            for j in loop.approximated
+        ]
+        if self.invertible is None:
+            notes.append(
+                "At high frequency the cross paths are as strong as the direct ones, so exact "
+                "decoupling may be unstable."
+            )
+        return tuple(notes)
+
+    def has_delays(self) -> bool:
+        """Say whether the controller itself holds a delay."""
+        extra = [g for row in self.extra.rows for g in row] if self.extra else []
+        return any(g.delay for g in extra) or any(loop.has_delays for loop in self.loops)

@@ -1,0 +1,111 @@
+"""IMC in its feedback form, ``K = Q (I - G Q)^-1``, as a state space.
+
+The loop ``v = e + G Q v``, ``u = Q v`` has an integrator for each power of s in the sensitivity.
+Those that the plant supplies itself are hidden from u, and would make the loop unstable. They
+are known in closed form, so they are removed exactly, not by a rank decision.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.controllers.imc.filter import FilterColumn
+from robustdesign.controllers.imc.inversion import Inversion
+from robustdesign.numerics.polynomials import companion
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
+
+_ROUNDING = 1e-11
+
+
+def feedback_form(
+    inversion: Inversion, columns: list[FilterColumn], types: list[int]
+) -> LinearSystem:
+    """Return K; `types` holds the type of each loop."""
+    size = len(columns)
+    forward = _forward(inversion, columns)
+    if inversion.model is not None:
+        return forward[:size, :].feedback(inversion.model, sign=1).balanced()
+    back = np.hstack([np.zeros((size, size)), np.eye(size)])
+    hidden = _hidden_signals(inversion, types)
+    if not inversion.delays.any():
+        closed = forward.looped(back)[:size, :]
+        exact = _with_exact_integrators(closed, forward, types, hidden)
+        return (inversion.adapter @ exact).balanced()
+    # Behind a delay no finite state space can drop these modes, so they are declared instead.
+    delayed = block_diagonal([inversion.adapter, LinearSystem.delay(inversion.delays)]) @ forward
+    closed = delayed.looped(back)[:size, :]
+    return replace(closed, removable=np.zeros(hidden.shape[1], complex)).balanced()
+
+
+def _forward(inversion: Inversion, columns: list[FilterColumn]) -> LinearSystem:
+    """Return the stable system from v to ``[P_M^-1 F v; P_A F v]``."""
+    inverse, allpass = inversion.factors.inverse, inversion.factors.allpass
+    size = len(columns)
+    filters = hstack([_with_derivatives(column, len(inverse.polynomial)) for column in columns])
+    # The inverse ends with the states of the all-pass factor, so the two share them.
+    shared = np.hstack([np.zeros((size, len(inverse.a) - allpass.n_states)), allpass.c])
+    further = ((0, 0), (0, filters.n_outputs - size))
+    direct = np.vstack([np.hstack(list(inverse.polynomial)), np.pad(allpass.d, further)])
+    both = LinearSystem(
+        inverse.a, np.pad(inverse.b, further), np.vstack([inverse.c, shared]), direct
+    )
+    return both @ filters
+
+
+def _with_derivatives(column: FilterColumn, count: int) -> LinearSystem:
+    """Realise a filter column with `count` sets of outputs: itself, and its derivatives.
+
+    A derivative that is improper comes out wrong, but Q is proper and so never uses it.
+    """
+    length = len(column.denominator)
+    rows = [np.pad(column.numerator, ((0, 0), (k, 0)))[:, :length] for k in range(count)]
+    return LinearSystem(*companion(np.vstack(rows), column.denominator))
+
+
+def _hidden_signals(inversion: Inversion, types: list[int]) -> RealArray:
+    """Return the drifts of the plant, which Q ignores, in terms of steps, ramps and so on."""
+    drifts, orders = inversion.drifts, inversion.row_integrators
+    if not len(drifts):
+        return np.zeros((sum(types), 0))
+    nothing = np.zeros(drifts.shape[2])
+    return np.array(
+        [drifts[k, j] if k < orders[j] else nothing for j, n in enumerate(types) for k in range(n)]
+    )
+
+
+def _with_exact_integrators(
+    closed: LinearSystem, forward: LinearSystem, types: list[int], hidden: RealArray
+) -> LinearSystem:
+    """Make the integrators of `closed` states of their own, and drop those in `hidden`."""
+    settled, states = [], -forward.b
+    factored = linalg.lu_factor(forward.a)
+    for _ in range(max(types)):
+        states = linalg.lu_solve(factored, states)
+        settled.append(states)
+    # Where `forward` rests under a step, a ramp, ...: in `closed` each is the next one's rate.
+    chains = np.transpose([settled[k][:, j] for j, n in enumerate(types) for k in range(n)])
+    shift = linalg.block_diag(*(np.eye(n, k=1) for n in types))
+    along, across, others = _coordinates(chains)
+    _, shown, kept = _coordinates(hidden)
+    a = np.block(
+        [
+            [shown @ shift[:, kept], shown @ along @ closed.a[:, others]],
+            [np.zeros((len(others), len(kept))), across @ closed.a[:, others]],
+        ]
+    )
+    seen = closed.c @ chains[:, kept]
+    seen[np.abs(seen) <= _ROUNDING * np.abs(closed.c) @ np.abs(chains[:, kept])] = 0
+    b = np.vstack([shown @ along, across]) @ closed.b
+    return LinearSystem(a, b, np.hstack([seen, closed.c[:, others]]), closed.d)
+
+
+def _coordinates(basis: RealArray) -> tuple[RealArray, RealArray, list[int]]:
+    """Complete `basis` by unit vectors; return the two maps to coordinates, and their places."""
+    size, count = basis.shape
+    rows = np.argsort(linalg.lu(basis, p_indices=True)[0]) if count else np.arange(size)
+    pivots, others = rows[:count], sorted(rows[count:].tolist())
+    unit = np.eye(size)
+    along = np.linalg.solve(basis[pivots], unit[pivots])
+    return along, unit[others] - basis[others] @ along, others

@@ -1,0 +1,101 @@
+"""The second step of IMC: the filter, which makes Q proper and sets the type of each loop."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.common.errors import InputError
+from robustdesign.numerics.polynomials import from_roots, series_quotient
+from robustdesign.systems.transfer import Transfer
+
+HIGHEST_TYPE = 4
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class FilterColumn:
+    """One column of the filter, ``numerator / denominator``, in rising powers of s.
+
+    Attributes
+    ----------
+    numerator : ndarray
+        Of shape (outputs, powers), as long as `denominator`.
+    denominator : ndarray
+        It starts with 1.
+    lead : ndarray
+        The polynomials that the stated filter was multiplied by, to give it its type.
+    """
+
+    numerator: RealArray
+    denominator: RealArray
+    lead: RealArray
+
+    def loop_type(self, channel: int, series: RealArray) -> int:
+        """Count the powers of s that this column of ``I - P_A F`` starts with, up to rounding."""
+        for power in range(1, min(len(series), len(self.denominator))):
+            terms = np.einsum("kij,jk->ik", series[power::-1], self.numerator[:, : power + 1])
+            error, size = terms.sum(axis=1), np.abs(terms).sum(axis=1)
+            error[channel] -= self.denominator[power]
+            if (np.abs(error) > _ROUNDING * size).any():
+                return power
+        return min(len(series), len(self.denominator))
+
+
+class FilterChannel:
+    """What the plant asks of the filter of one output.
+
+    Parameters
+    ----------
+    channel : int
+    loop_type : int
+        The order of the zero at 0 that this column of the sensitivity is to have.
+    series : ndarray
+        The Taylor coefficients of the all-pass factor.
+    degrees : list of int
+        By how much each column of the plant's inverse is improper.
+    """
+
+    def __init__(self, channel: int, loop_type: int, series: RealArray, degrees: list[int]) -> None:
+        self.channel, self.loop_type = channel, loop_type
+        undone = [np.eye(len(degrees))[channel]]
+        for power in range(1, loop_type):
+            undone.append(-sum(series[power - k] @ undone[k] for k in range(power)))
+        # The series of this column of P_A^-1; only the inner factor fills the other rows.
+        self._undone = np.transpose(undone)
+        touched = self._undone.any(axis=1)
+        self.least_degree = max(1, *np.array(degrees)[touched].tolist()) + loop_type - 1
+
+    def column(self, stated: Transfer) -> FilterColumn:
+        """Check the stated filter, and multiply it by the lead that gives it its type."""
+        if not stated.is_rational:
+            raise InputError("a filter has no delay; those of the plant are added for you")
+        if stated.relative_degree < self.least_degree:
+            aside = f", with the lead for type {self.loop_type}" * (self.loop_type > 1)
+            raise InputError(
+                f"Q is improper or the loop does not roll off{aside}: this filter needs at least "
+                f"{self.least_degree} more poles than zeros, but has {stated.relative_degree}; "
+                "raise the power of its denominator"
+            )
+        (term,) = stated.terms
+        if any(pole.real >= 0 for pole in term.poles):
+            raise InputError("the filter is not stable; its time constants must be greater than 0")
+        gain = term.gain * math.prod(-z for z in term.zeros) / math.prod(-p for p in term.poles)
+        if not math.isclose(gain.real, 1, rel_tol=1e-9):
+            raise InputError(
+                f"the filter's steady gain must be 1, for no offset, but is {gain.real:.6g}"
+            )
+        above, below = from_roots(term.zeros), from_roots(term.poles)
+        lead = self._undone
+        if self.loop_type > 1:
+            lead = lead @ _multiplier(series_quotient(below, above, self.loop_type), self.loop_type)
+        return FilterColumn(
+            lead @ _multiplier(above, self.loop_type, len(below)), np.array(below), lead
+        )
+
+
+def _multiplier(factor: list[float], rows: int, length: int = 0) -> RealArray:
+    """Return the matrix that multiplies by `factor`, keeping `length` terms or else `rows`."""
+    length = length or rows
+    return np.array([([0.0] * row + factor + [0.0] * length)[:length] for row in range(rows)])

@@ -1,0 +1,4 @@
+"""PID control: decentralised loops or a full matrix, and rules for starting values.
+
+Start at `family`.
+"""

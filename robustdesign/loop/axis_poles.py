@@ -1,0 +1,104 @@
+"""M near a point of the axis where a weight or the plant has a pole.
+
+The Laurent coefficients come from a circle about the point, well inside every other pole. So a
+pole that the loop cancels is told from one with a tiny residue without going near either.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.loop.generalized_plant import Channel
+from robustdesign.numerics.stacks import inverse
+
+_POINTS = 64
+_DEEPEST = 8
+_POWERS = np.arange(-_DEEPEST, 25)
+# A term that moves mu on the circle by less than this, relatively, is taken for rounding.
+_NEGLIGIBLE = 1e-9
+
+
+class Expansion:
+    """The series of M in ``(s - point)/radius``, without the terms that are only rounding.
+
+    Attributes
+    ----------
+    orders : ndarray
+        For each element, the lowest power in its series.
+    level : float
+        The size of M on the circle, in the sense of mu.
+    """
+
+    def __init__(
+        self,
+        matrix: Callable[[ComplexArray], ComplexArray],
+        channel: Channel,
+        point: complex,
+        radius: float,
+    ) -> None:
+        self.point, self.radius, self._channel = point, radius, channel
+        turn = np.exp(1j * np.pi * (2 * np.arange(_POINTS) + 1) / _POINTS)
+        values = np.nan_to_num(matrix(point + radius * turn))
+        terms = values @ (turn[:, None] ** -np.arange(-_POINTS // 2, _POINTS // 2)) / _POINTS
+        noise = np.abs(terms[:, :, : _POINTS // 8]).max(axis=2, keepdims=True)
+        terms = terms[:, :, _POINTS // 2 + _POWERS]
+        sizes = block_sizes(channel, np.abs(values).max(axis=2, keepdims=True))
+        self.level = float(spectral_radii(sizes)[0])
+        weights = influence(channel, sizes, self.level)
+        real = (np.abs(terms) * weights > _NEGLIGIBLE) & (np.abs(terms) > 30 * noise)
+        started = np.logical_or.accumulate(real, axis=2)
+        self._terms = np.where(started, terms.real if point == 0 else terms, 0)
+        self.orders = np.where(real.any(axis=2), _POWERS[real.argmax(axis=2)], _POWERS[-1])
+
+    @property
+    def has_pole(self) -> bool:
+        """Whether an element of M that bears on mu grows without limit at the point."""
+        return bool((self.orders < 0).any())
+
+    def term(self, power: int) -> ComplexArray:
+        """Return the coefficient of ``(s - point)^power``."""
+        return self._terms[:, :, power + _DEEPEST] / self.radius**power
+
+    def near(self, offsets: Any) -> ComplexArray:
+        """Return M at ``point + j radius offsets``."""
+        return self._terms @ (1j * np.asarray(offsets)) ** _POWERS[:, None]
+
+    def scaling_powers(self) -> np.ndarray | None:
+        """Return k, one a block, such that ``M[i, j] (s - point)^(k[i] - k[j])`` has no pole.
+
+        Such a scaling leaves mu as it is. None if there is none.
+        """
+        orders = -block_sizes(self._channel, -self.orders[:, :, None])[:, :, 0]
+        powers = np.zeros(len(orders), int)
+        for _ in range(len(orders) + 1):
+            lowered = np.minimum(powers, (powers[:, None] + orders).min(axis=0))
+            if (lowered == powers).all():
+                return powers
+            powers = lowered
+        return None
+
+
+def block_sizes(channel: Channel, sizes: Any) -> Any:
+    """Return the largest entry of each pair of blocks, at each point."""
+    blocks = np.arange(len(channel.parts))
+    by_rows = np.maximum.reduceat(sizes, np.searchsorted(channel.row_blocks, blocks), axis=0)
+    return np.maximum.reduceat(by_rows, np.searchsorted(channel.column_blocks, blocks), axis=1)
+
+
+def spectral_radii(sizes: RealArray) -> RealArray:
+    """Return the spectral radius at each point: of block sizes, a rough measure of mu."""
+    return np.abs(np.linalg.eigvals(sizes.transpose(2, 0, 1))).max(axis=1)
+
+
+def influence(channel: Channel, sizes: RealArray, level: float) -> RealArray:
+    """Return how far a unit change of each element of M moves mu, relative to `level`.
+
+    It is the gain of all paths that lead back through the other blocks, so it does not depend on
+    the units of any signal. `level` is at least the spectral radius of the block `sizes`.
+    """
+    paths = inverse(2 * (level or 1.0) * np.eye(len(sizes))[:, :, None] - sizes)
+    return np.abs(paths).swapaxes(0, 1)[channel.row_blocks][:, channel.column_blocks]

@@ -1,0 +1,196 @@
+"""A state space for M, for the proof of its peak, and the check that it is M."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.controllers import Controller
+from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spectral_radii
+from robustdesign.loop.closed_loop import ClosedChannel
+from robustdesign.loop.generalized_plant import Channel, value_at
+from robustdesign.loop.stability.check import to_s_plane
+from robustdesign.systems.lead import with_lead
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
+
+_AGREEMENT = 1e-5
+
+
+class NoProof(Exception):
+    """The peak has to be sampled. The message completes "not proved, because"."""
+
+
+class Realization(NamedTuple):
+    """A system with the mu of M, and the relative error found between the two."""
+
+    system: LinearSystem
+    error: float
+
+
+class _Scaling(NamedTuple):
+    """``factor(s)^powers`` on the rows of each block, and its inverse on the columns."""
+
+    numerator: tuple[float, float]
+    denominator: tuple[float, float]
+    powers: np.ndarray
+
+
+def realize(closed: ClosedChannel, band: tuple[float, float]) -> Realization:
+    """Return a proper system with no pole on the axis within `band`, or raise `NoProof`.
+
+    It is M but for a scalar scaling of each block, which changes neither mu nor its witness.
+    """
+    loop, channel = closed.loop, closed.channel
+    if channel.is_sampled_data:
+        raise NoProof(
+            "a sampled controller on a continuous plant is judged at the sampling instants, "
+            "up to the Nyquist frequency"
+        )
+    parts = channel.wiring.base, channel.left, channel.right, loop.controller.system
+    if any(len(part.delays) for part in parts):
+        raise NoProof("the loop has delays")
+    system, scalings = _interconnect(channel, loop.controller)
+    cancelled = []
+    for expansion in closed.expansions:
+        if expansion.has_pole:
+            if not band[0] <= expansion.point.imag <= band[1]:
+                continue
+            powers = expansion.scaling_powers()
+            if powers is None or expansion.point != 0:
+                raise NoProof(f"M has a pole on the axis, at frequency {expansion.point.imag:.4g}")
+            system, scaling = _scaled_at_zero(system, channel, powers, 4 * expansion.radius)
+            scalings.append(scaling)
+        cancelled.append(expansion)
+    system = _without_modes(system.balanced(), cancelled)
+    return Realization(system, _disagreement(closed, system, scalings, band))
+
+
+def open_loop(channel: Channel) -> LinearSystem:
+    """Return ``[v; u] -> [z; y]``, without the weights and without the error's share of z."""
+    wiring = channel.wiring
+    system = reduce(add, [wiring.base.wired(out, into) for out, into in wiring.copies])
+    d = system.d.copy()
+    d[: system.n_outputs, : system.n_inputs] += wiring.direct
+    return replace(system, d=d)
+
+
+def _interconnect(channel: Channel, controller: Controller) -> tuple[LinearSystem, list[_Scaling]]:
+    wiring, plant = channel.wiring, open_loop(channel)
+    (p, ny), q = wiring.error.shape, len(channel.column_blocks)
+    # The outputs are z, with its share of e = r - y, and then what the controller measures.
+    measured = 2 * ny + len(wiring.disturbances)
+    pick = np.zeros((p + measured, p + ny))
+    pick[:p] = np.hstack([np.eye(p), -wiring.error])
+    pick[p + ny : p + 2 * ny, p:] = np.eye(ny)
+    plant = plant.wired(pick, np.eye(plant.n_inputs))
+    known = [wiring.error @ wiring.setpoints, wiring.setpoints, 0 * wiring.setpoints]
+    plant = plant + np.pad(
+        np.vstack([*known, wiring.disturbances]), ((0, 0), (0, plant.n_inputs - q))
+    )
+    depth, time = max(controller.lead), controller.lead_time
+    if not depth:
+        return channel.left @ plant.lower_lft(controller.system) @ channel.right, []
+
+    # With a lag on each row of z, M is proper. The lag then comes off the rows of each block, or
+    # where they would become improper, its inverse goes on the block's columns.
+    lag = _first_order((0, 1), (time, 1))
+    lags = _diagonal(lag, np.repeat([depth, 0], [p, measured]))
+    led = _proper(with_lead(lags @ plant, [0] * q + list(controller.lead), time))
+    system = channel.left @ led.lower_lft(controller.system) @ channel.right
+    powers = np.zeros(len(channel.parts), int)
+    for block in range(len(powers)):
+        for _ in range(depth):
+            rows = (channel.row_blocks == block).astype(int)
+            restored = with_lead(system.transposed(), list(rows), time)
+            powers[block] += restored is None
+            system = system if restored is None else restored.transposed()
+    system = _proper(with_lead(system, list(powers[channel.column_blocks]), time))
+    return system, [_Scaling((0, 1), (time, 1), powers)]
+
+
+def _proper(system: LinearSystem | None) -> LinearSystem:
+    if system is None:
+        raise NoProof("the improper controller makes M improper")
+    return system
+
+
+def _first_order(numerator: tuple[float, float], denominator: tuple[float, float]) -> LinearSystem:
+    direct, pole = numerator[0] / denominator[0], denominator[1] / denominator[0]
+    residue = numerator[1] / denominator[0] - direct * pole
+    a, b, c, d = np.reshape([-pole, 1.0, residue, direct], (4, 1, 1))
+    return LinearSystem(a, b, c, d)
+
+
+def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
+    """Return ``diag(factor^powers)``, for powers that are not negative."""
+    raised = [LinearSystem.identity(1)]
+    for _ in range(powers.max()):
+        raised.append(factor @ raised[-1])
+    return block_diagonal([raised[power] for power in powers])
+
+
+def _scaled_at_zero(
+    system: LinearSystem, channel: Channel, powers: np.ndarray, corner: float
+) -> tuple[LinearSystem, _Scaling]:
+    """Trade the poles at frequency 0 of some blocks against the zeros of others."""
+    powers = powers - powers.min()
+    dt = channel.dt
+    numerator, denominator = ((1, -1), (1, -np.exp(-corner * dt))) if dt else ((1, 0), (1, corner))
+    factor = replace(_first_order(numerator, denominator), dt=dt)
+    rows = _diagonal(factor, powers[channel.row_blocks])
+    columns = _diagonal(factor.inverse(), powers[channel.column_blocks])
+    return rows @ system @ columns, _Scaling(numerator, denominator, powers)
+
+
+def _without_modes(system: LinearSystem, cancelled: list[Expansion]) -> LinearSystem:
+    """Split off, and drop, the modes at points where the series of M has no pole."""
+    from scipy.linalg import schur
+    from scipy.linalg.lapack import dtrsyl
+
+    if not cancelled or not system.n_states:
+        return system
+
+    def stays(real: float, imaginary: float) -> bool:
+        pole = to_s_plane([complex(real, abs(imaginary))], system.dt)
+        return not any((np.abs(pole - e.point) < e.radius).any() for e in cancelled)
+
+    try:
+        t, basis, kept = schur(system.a, sort=stays)
+    except np.linalg.LinAlgError:
+        raise NoProof("the modes that the loop cancels could not be split off") from None
+    if kept == system.n_states:
+        return system
+    b, c = basis.T @ system.b, system.c @ basis
+    if kept:
+        coupling, scale, _ = dtrsyl(t[:kept, :kept], t[kept:, kept:], t[:kept, kept:], isgn=-1)
+        b[:kept] += coupling @ b[kept:] / scale
+    return LinearSystem(t[:kept, :kept], b[:kept], c[:, :kept], system.d, dt=system.dt)
+
+
+def _disagreement(
+    closed: ClosedChannel, system: LinearSystem, scalings: list[_Scaling], band: tuple[float, float]
+) -> float:
+    """Compare with the direct response, by what the difference could do to the peak of mu."""
+    channel = closed.channel
+    omega = closed.loop.grid(5, band)
+    direct, realized = closed.response(omega), value_at(system, 1j * omega)
+    points = np.exp(1j * omega * channel.dt) if channel.dt else 1j * omega
+    for numerator, denominator, powers in scalings:
+        factor = np.polyval(numerator, points) / np.polyval(denominator, points)
+        exponents = powers[channel.row_blocks, None] - powers[channel.column_blocks]
+        direct = direct * factor ** exponents[:, :, None]
+    error = np.inf
+    if np.isfinite(direct).all() and np.isfinite(realized).all():
+        sizes: RealArray = block_sizes(channel, np.maximum(np.abs(direct), np.abs(realized)))
+        weights = influence(channel, sizes, float(spectral_radii(sizes).max()))
+        error = float((np.abs(direct - realized) * weights).sum(axis=(0, 1)).max())
+    if not error <= _AGREEMENT:
+        raise NoProof(
+            f"rounding makes the loop's state space differ from its response by {error:.1g}"
+        )
+    return error

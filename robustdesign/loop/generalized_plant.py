@@ -1,0 +1,241 @@
+"""The M-Delta interconnection of one figure, for any controller.
+
+The plant and constant matrices give the open loop ``[v; u] -> [z; y]``. The controller closes it,
+and the weights stand outside: ``M = left (v -> z) right``. The frequency response and the state
+space are both formed from this one description.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.controllers import Gains
+from robustdesign.loop.stability.check import sampled, to_s_plane
+from robustdesign.numerics.stacks import adjoint, apply, inverse, product
+from robustdesign.plants.plant import Plant
+from robustdesign.ssv import Block
+from robustdesign.systems.state_space import LinearSystem
+
+Kind = Literal["parameter", "input", "additive", "output", "performance"]
+
+# How far, relatively, a frequency steps aside from an undamped pole that the loop will move.
+ASIDE = 1e-7
+
+
+class Part(NamedTuple):
+    """One block of Delta.
+
+    `group` names its uncertainty, and `name` the block itself: "input" and "input.fuel".
+    """
+
+    kind: Kind
+    group: str
+    name: str
+    block: Block
+
+
+class Wiring(NamedTuple):
+    """The open loop: ``[z; y] = (sum of out @ base @ into, plus direct) @ [v; u]``.
+
+    Attributes
+    ----------
+    base : LinearSystem
+        The plant, with its parameters pulled out first if the channel has any.
+    copies : list of (out, into)
+        One, or two where the disturbances must bypass an output uncertainty.
+    error : ndarray
+        What z takes from ``e = r - y``.
+    setpoints, disturbances : ndarray
+        What the controller measures of v: r and d.
+    """
+
+    base: LinearSystem
+    copies: list[tuple[RealArray, RealArray]]
+    direct: RealArray
+    error: RealArray
+    setpoints: RealArray
+    disturbances: RealArray
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """All of an interconnection that does not depend on the controller.
+
+    Attributes
+    ----------
+    parts : tuple of Part
+    left, right : LinearSystem
+        The weights on z and on v.
+    dt : float
+        The sample time of the loop.
+    signals : tuple of two tuples
+        For each row and each column of the performance block: its kind and its name.
+    """
+
+    plant: Plant
+    parts: tuple[Part, ...]
+    wiring: Wiring
+    left: LinearSystem
+    right: LinearSystem
+    dt: float
+    signals: tuple[tuple[tuple[str, str], ...], tuple[tuple[str, str], ...]] = ((), ())
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """The structure of Delta."""
+        return tuple(part.block for part in self.parts)
+
+    @cached_property
+    def row_blocks(self) -> np.ndarray:
+        """For each row of M, the number of its block."""
+        return np.repeat(range(len(self.parts)), [block.cols for block in self.blocks])
+
+    @cached_property
+    def column_blocks(self) -> np.ndarray:
+        """For each column of M, the number of its block."""
+        return np.repeat(range(len(self.parts)), [block.rows for block in self.blocks])
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether Delta holds an uncertain parameter."""
+        return self.parts[0].kind == "parameter"
+
+    @property
+    def is_sampled_data(self) -> bool:
+        """Whether a sampled controller acts on a continuous plant."""
+        return bool(self.dt and not self.plant.system.dt)
+
+    @cached_property
+    def weight_poles(self) -> ComplexArray:
+        """The poles of the weights, as points s."""
+        return np.concatenate([poles_of(self.left), poles_of(self.right)])
+
+    @cached_property
+    def plant_poles(self) -> ComplexArray:
+        """The poles of the plant's realisation, as points s."""
+        return poles_of(self.wiring.base)
+
+    def on_grid(self, omega: RealArray) -> Sweep:
+        """Prepare the interconnection at positive frequencies."""
+        s = 1j * np.atleast_1d(np.asarray(omega, float))
+        for pole in (*self.plant_poles, *self.weight_poles):
+            if pole.imag > 0 and abs(pole.real) < ASIDE * pole.imag:
+                s[np.abs(s - pole) < ASIDE * pole.imag] = 1j * pole.imag * (1 - ASIDE)
+        return self.at(s)
+
+    def at(self, s: ComplexArray) -> Sweep:
+        """Prepare the interconnection at complex points s."""
+        wiring = self.wiring
+        base = self._base_at(s)
+        whole = wiring.direct[:, :, None] + sum(
+            apply(into.T, apply(out, base).swapaxes(0, 1)).swapaxes(0, 1)
+            for out, into in wiring.copies
+        )
+        p, q = len(self.row_blocks), len(self.column_blocks)
+        left, right = value_at(self.left, s), value_at(self.right, s)
+        driven = product(whole[:, :q], right)
+        from_error = apply(wiring.error.T, left.swapaxes(0, 1)).swapaxes(0, 1)
+        return Sweep(
+            plant=whole[p:, q:],
+            demand=wiring.setpoints[:, :, None] - driven[p:],
+            constant=product(left, driven[:p]),
+            readout=np.concatenate([product(left, whole[:p, q:]), from_error], axis=1),
+            setpoints=wiring.setpoints,
+            disturbances=wiring.disturbances,
+        )
+
+    def _base_at(self, s: ComplexArray) -> ComplexArray:
+        base = self.wiring.base
+        if not self.is_sampled_data:
+            return value_at(base, s)
+        if not self.has_parameters:
+            return value_at(sampled(base, self.dt), s)
+        # A parameter acts between the samples too, so its own signals stay continuous.
+        nominal = value_at(sampled(self.plant.system, self.dt), s)
+        outputs, inputs, _ = nominal.shape
+        values = base.at(s)
+        values[:, -inputs:] *= -np.expm1(-s * self.dt) / (s * self.dt)
+        values[-outputs:, -inputs:] = nominal
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """An interconnection at fixed frequencies, waiting for a controller's gains.
+
+    ``M = constant + readout [u; e]``, where ``e = S (demand - plant f)``, ``u = Ky e + f`` and f
+    is what the controller adds for r and d. S is an inverse, never ``I - T``, so that M keeps its
+    accuracy where the loop gain is high.
+    """
+
+    plant: ComplexArray
+    demand: ComplexArray
+    constant: ComplexArray
+    readout: ComplexArray
+    setpoints: RealArray
+    disturbances: RealArray
+
+    def matrix(self, gains: Gains) -> ComplexArray:
+        """Return M, as ``(rows, columns, frequencies)``; not finite on a closed-loop pole."""
+        with np.errstate(all="ignore"):
+            _, error, added = self._close(gains)
+            effort = product(gains.feedback, error) + added
+            return self.constant + product(self.readout, np.concatenate([effort, error]))
+
+    def pull_back(self, gains: Gains, slope: ComplexArray) -> Gains:
+        """Turn a derivative with respect to M into one with respect to the gains.
+
+        ``Re sum(conj(slope) dM)`` equals the sum over the parts of ``Re sum(conj(part) d part)``,
+        at each frequency. A part that is None in `gains` is None in the result.
+        """
+        sensitivity, error, _ = self._close(gains)
+        inputs = self.plant.shape[1]
+        from_effort, from_error = self.readout[:, :inputs], self.readout[:, inputs:]
+        # A change x of the controller's output changes M by reach @ x.
+        back = product(from_effort, gains.feedback) + from_error
+        reach = from_effort - product(back, product(sensitivity, self.plant))
+        pulled = product(adjoint(reach), slope)
+
+        def along(signals: RealArray) -> ComplexArray:
+            return apply(signals, pulled.swapaxes(0, 1)).swapaxes(0, 1)
+
+        feedback = product(pulled, adjoint(error))
+        setpoint = None if gains.setpoint is None else along(self.setpoints)
+        return Gains(
+            feedback if setpoint is None else feedback - setpoint,
+            setpoint,
+            None if gains.feedforward is None else along(self.disturbances),
+        )
+
+    def _close(self, gains: Gains) -> tuple[ComplexArray, ComplexArray, ComplexArray | float]:
+        """Return S, e and f."""
+        identity = np.eye(len(self.plant))[:, :, None]
+        sensitivity = inverse(identity + product(self.plant, gains.feedback))
+        terms = []
+        if gains.setpoint is not None:
+            terms.append(product(gains.setpoint - gains.feedback, self.setpoints[:, :, None]))
+        if gains.feedforward is not None:
+            terms.append(product(gains.feedforward, self.disturbances[:, :, None]))
+        if not terms:
+            return sensitivity, product(sensitivity, self.demand), 0.0
+        added = sum(terms[1:], terms[0])
+        return sensitivity, product(sensitivity, self.demand - product(self.plant, added)), added
+
+
+def value_at(system: LinearSystem, s: ComplexArray) -> ComplexArray:
+    """Evaluate at points s, or a discrete system at ``exp(s dt)``."""
+    if not system.n_states and not len(system.delays):
+        return np.repeat(system.d[:, :, None].astype(complex), len(s), axis=2)
+    return system.at(np.exp(s * system.dt) if system.dt else s)
+
+
+def poles_of(system: LinearSystem) -> ComplexArray:
+    """Return the poles as points s, with those on the stability limit exactly on the axis."""
+    poles = to_s_plane(system.poles(), system.dt)
+    poles.real[np.abs(poles.real) * system.dt < 1e-14 * bool(system.dt)] = 0
+    return poles

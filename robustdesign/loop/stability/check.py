@@ -1,0 +1,178 @@
+"""Nominal internal stability of a plant and a controller."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.errors import InputError
+from robustdesign.controllers import Controller
+from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
+from robustdesign.loop.stability.roots import decay_rate, delay_stability
+from robustdesign.plants.plant import Plant
+from robustdesign.systems.lead import with_lead
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
+
+_ROUNDING = 50 * np.finfo(float).eps
+_SUSPECT = 1e-5
+
+
+def check_stability(plant: Plant, controller: Controller) -> Stability:
+    """Decide whether every mode of the nominal loop decays, hidden ones included.
+
+    Rational and sampled loops are judged by their eigenvalues, and loops with delays by the
+    argument principle, with no approximation of the delays.
+    """
+    pair = _loop(plant, controller)
+    if isinstance(pair, Stability):
+        return pair
+    verdict = loop_stability(*pair)
+    if verdict.stable and pair[0].dt and _delays_between_states(plant.loop):
+        return undecided(
+            "the plant has a delay between two states, which has no exact sampled form; "
+            "with that delay interpolated the loop is stable"
+        )
+    return verdict
+
+
+def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
+    """Decide the stability of ``y = plant u``, ``u = feedback y``."""
+    (p, m), one = plant.shape, np.eye(plant.n_inputs)
+    if (feedback.d[:m, :p] @ plant.d[:p, :m]).any():
+        try:
+            LinearSystem.static(feedback.d[:m, :p] @ plant.d[:p, :m]).looped(one)
+        except InputError as error:
+            return Stability(False, f"unstable: {error.cause}", math.inf)
+    if len(plant.delays) or len(feedback.delays):
+        return delay_stability(plant, feedback)
+    return _rational_stability(plant, feedback)
+
+
+def closed_loop_modes(plant: Plant, controller: Controller) -> tuple[ComplexArray, float]:
+    """Return the poles of a stable loop as points s, and a distance that they keep from the axis.
+
+    A loop with delays has infinitely many poles, and none is listed.
+    """
+    pair = _loop(plant, controller)
+    assert not isinstance(pair, Stability)
+    if len(pair[0].delays) or len(pair[1].delays):
+        return np.zeros(0, complex), decay_rate(*pair)
+    closed = pair[0].lower_lft(pair[1])
+    poles = to_s_plane(_without(np.linalg.eigvals(closed.a), closed.removable)[0], closed.dt)
+    return poles, float(-poles.real.max(initial=-np.inf))
+
+
+def to_s_plane(poles: Any, dt: float) -> ComplexArray:
+    """Return poles as points s, where ``z = exp(s dt)``; those at z = 0 are left out."""
+    poles = np.asarray(poles, complex)
+    return np.log(poles[poles != 0]) / dt if dt else poles
+
+
+def sample_time(plant: Plant, dt: float) -> float:
+    """Return the sample time of the loop that a controller with sample time `dt` closes."""
+    own = plant.system.dt
+    if own and dt and not math.isclose(own, dt, rel_tol=1e-9):
+        raise InputError(f"the controller's sample time {dt:g} is not the plant's, {own:g}")
+    return own or dt
+
+
+@lru_cache(maxsize=32)
+def sampled(system: LinearSystem, dt: float) -> LinearSystem:
+    """Return `system` as a controller with sample time `dt` sees it, through a zero-order hold."""
+    return system.discretize(dt, "zoh") if dt and not system.dt else system
+
+
+_led = lru_cache(maxsize=16)(with_lead)
+
+
+def _loop(plant: Plant, controller: Controller) -> tuple[LinearSystem, LinearSystem] | Stability:
+    """Return the two proper systems in the loop: u to y, and y to u."""
+    outputs = len(plant.outputs)
+    feedback = controller.system[:, outputs : 2 * outputs]
+    dt = sample_time(plant, feedback.dt)
+    if dt and not feedback.dt and (feedback.n_states or len(feedback.delays)):
+        raise InputError(f"the plant is discrete, so the controller needs sample_time = {dt:g}")
+    forward = _led(sampled(plant.loop, dt), tuple(controller.lead), controller.lead_time)
+    if forward is None:
+        return undecided(
+            "the controller is improper and the plant does not roll off enough to make the loop "
+            "proper; add a derivative filter"
+        )
+    return forward, feedback
+
+
+def _delays_between_states(system: LinearSystem) -> bool:
+    p, m = system.shape
+    return bool((system.c[p:].any(axis=1) & system.b[:, m:].any(axis=0)).any())
+
+
+def _rational_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
+    from scipy.linalg.lapack import dgebal
+
+    closed = plant.lower_lft(feedback)
+    if not closed.n_states:
+        return STABLE
+    dt = closed.dt
+    a, _, _, scale, _ = dgebal(closed.a, scale=1)
+    # Rounding is relative to the terms of each entry, which feedback may have cancelled.
+    sizes = np.abs(a) + np.abs(block_diagonal([plant, feedback]).a) * scale / scale[:, None]
+    size = float(sizes.sum(axis=0).max())
+    poles, spread = _without(np.linalg.eigvals(a), closed.removable)
+    if spread > 1e-3 * size:
+        return undecided("the modes that belong to the realisation only were not found in it")
+    inside = 1 - np.abs(poles) if dt else -poles.real
+    limit = "the unit circle" if dt else "the imaginary axis"
+    if inside.min(initial=np.inf) < -_ROUNDING * size:
+        worst = poles[inside.argmin()]
+        return Stability(
+            False,
+            f"unstable: the closed loop has a pole at {_point(worst)}, "
+            f"{'outside' if dt else 'right of'} {limit}",
+            float(to_s_plane([worst], dt)[0].real),
+        )
+    for pole in poles[(inside <= _SUSPECT * size) & (poles.imag >= 0)]:
+        edge = np.exp(1j * np.angle(pole)) if dt else 1j * pole.imag
+        if abs(pole - edge) <= _ROUNDING * size:
+            blurred = True
+        elif (np.abs(closed.removable - edge) <= _SUSPECT * size).any():
+            blurred = abs(pole - edge) <= 10 * spread + 1e-11 * size
+        else:
+            blurred = _may_reach(a, sizes, edge, dt)
+        if blurred:
+            return on_the_limit(f"on {limit}, at {_point(edge)} to within rounding")
+    return STABLE
+
+
+def _without(poles: Any, removable: ComplexArray) -> tuple[ComplexArray, float]:
+    """Drop the pole nearest to each removable mode; also return the largest such distance."""
+    poles, spread = np.asarray(poles, complex), 0.0
+    for mode in removable:
+        distances = np.abs(poles - mode)
+        spread = max(spread, distances.min())
+        poles = np.delete(poles, distances.argmin())
+    return poles, spread
+
+
+def _may_reach(a: RealArray, sizes: RealArray, edge: complex, dt: float) -> bool:
+    """Whether rounding may have moved a pole near `edge` from the limit, or from beyond it."""
+    try:
+        resolvent = np.linalg.inv(a - edge * np.eye(len(a)))
+    except np.linalg.LinAlgError:
+        return True
+    sensitivity = np.abs(resolvent) @ sizes
+    if not np.isfinite(sensitivity).all():
+        return True
+    if _ROUNDING * np.abs(np.linalg.eigvals(sensitivity)).max() >= 1:
+        return True
+    # The resolvent gives the poles nearest to `edge` to full accuracy, however fast the others are.
+    reciprocals = np.linalg.eigvals(resolvent)
+    nearest = edge + 1 / reciprocals[np.abs(reciprocals) >= 1e-3 * np.abs(reciprocals).max()]
+    return bool((np.abs(nearest) >= 1 if dt else nearest.real >= 0).any())
+
+
+def _point(point: complex) -> str:
+    return f"{point.real + 0:.4g}" + (f" ± {abs(point.imag):.4g}j" if point.imag else "")

@@ -1,0 +1,284 @@
+"""The peak of mu over frequency: proved for rational systems, sampled for any response."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real as RealNumber
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.errors import InputError, InputTypeError
+from robustdesign.peak.grid import Band, checked_band, first_grid, levelled_grid, solve_limits
+from robustdesign.peak.prepare import (
+    StateSpace,
+    bilinear,
+    checked_system,
+    from_control,
+    stable_part,
+)
+from robustdesign.peak.rational_proof import prove
+from robustdesign.peak.result import MuPeak, Sweep
+from robustdesign.peak.search import Search
+from robustdesign.peak.witness import Witness, best_witness, crossing_witness
+from robustdesign.ssv.blocks import Structure, parse_blocks, structure_of
+
+_SMALLEST_TOLERANCE = 1e-6
+_SAMPLED_TOLERANCE = 1e-3
+_DRAWN_SAMPLES = 400
+
+
+def mu_peak(
+    sys: Any,
+    blocks: Any,
+    *,
+    band: Band = (0.0, math.inf),
+    tolerance: float = 1e-3,
+    solver: str = "fast",
+    jobs: int | None = None,
+) -> MuPeak:
+    """Bound the peak of mu over frequency, with a proof that covers the whole band.
+
+    Parameters
+    ----------
+    sys : control.StateSpace or control.TransferFunction
+        A stable system, continuous or discrete. Poles on the stability boundary are accepted
+        only if they cancel, as the integrator of a weight does in a loop with integral action.
+    blocks : sequence
+        The structure of Delta, as for `mu`.
+    band : (float, float)
+        In radians per unit of time; 0 and infinity are frequencies like any other. A discrete
+        system's band ends at the Nyquist frequency.
+    tolerance : float
+        How far, relatively, `upper` may lie above the peak of the upper bound. It is usually
+        much closer. If the tolerance is not reached, `upper` is the bound that was proved, and
+        `notes` says so.
+    solver, jobs
+        As for `mu`.
+
+    Returns
+    -------
+    MuPeak
+
+    Examples
+    --------
+    >>> import control
+    >>> peak = mu_peak(control.tf([-1, 0], [1, 1, 1]), [[-1, 0]])
+    >>> round(peak.lower, 4), round(peak.upper, 4), round(peak.omega, 4)
+    (1.0, 1.0, 1.0)
+    """
+    given, dt = from_control(sys)
+    structure = _structure_for(given.d.shape, blocks)
+    system = stable_part(bilinear(given) if dt else given, discrete=bool(dt))
+    peak = _proved(system, structure, dt, band, tolerance, solver, jobs)
+    if cancelled := len(given.a) - len(system.a):
+        note = f"poles on the stability boundary that cancel were left out: {cancelled}"
+        return replace(peak, notes=(*peak.notes, note))
+    return peak
+
+
+def proved_peak(
+    a: ArrayLike,
+    b: ArrayLike,
+    c: ArrayLike,
+    d: ArrayLike,
+    blocks: Any,
+    *,
+    dt: float = 0.0,
+    band: Band = (0.0, math.inf),
+    tolerance: float = 1e-3,
+    solver: str = "fast",
+    jobs: int | None = None,
+) -> MuPeak:
+    """Do what `mu_peak` does for real state-space matrices, with sample time `dt` if discrete.
+
+    Stability is the caller's concern: only a pole on the axis within the band is refused.
+    """
+    system = checked_system(a, b, c, d)
+    structure = _structure_for(system.d.shape, blocks)
+    dt = _number(dt, "dt", 0.0, math.inf)
+    return _proved(bilinear(system) if dt else system, structure, dt, band, tolerance, solver, jobs)
+
+
+def sampled_peak(
+    response: Callable[[RealArray], ComplexArray],
+    blocks: Any,
+    *,
+    features: ArrayLike,
+    delay: float = 0.0,
+    band: Band = (0.0, math.inf),
+    solver: str = "fast",
+    jobs: int | None = None,
+) -> MuPeak:
+    """Estimate the peak of mu by adaptive sampling, for a response that is not rational.
+
+    The lower bound has its witness, but the upper bound is not proved between the samples.
+
+    Parameters
+    ----------
+    response : callable
+        Takes finite, positive frequencies (n,) and returns M with shape (p, q, n).
+    features : array_like
+        Complex poles and zeros, whose sizes and damping show where to look.
+    delay : float
+        The longest total delay, which sets the period of the ripple.
+    blocks, band, solver, jobs
+        As for `mu_peak`.
+    """
+    structure = structure_of(parse_blocks(blocks))
+    delay, band = _number(delay, "delay", 0.0, math.inf), checked_band(band)
+
+    def stacked(omega: RealArray) -> ComplexArray:
+        matrices = np.asarray(response(omega), complex)
+        if matrices.shape != (*structure.shape, len(omega)):
+            expected = (*structure.shape, len(omega))
+            raise InputError(f"the response has shape {matrices.shape}; the blocks need {expected}")
+        finite = np.isfinite(matrices).all(axis=(0, 1))
+        if not finite.all():
+            raise InputError(f"the response is not finite at omega = {omega[~finite][0]:.6g}")
+        return np.ascontiguousarray(matrices.transpose(2, 0, 1))
+
+    solves = 1500 if str(solver).lower() == "fast" else 300
+    search = Search(
+        stacked,
+        structure,
+        solver,
+        jobs,
+        tolerance=_SAMPLED_TOLERANCE,
+        max_solves=solves,
+        delay=delay,
+    )
+    marks = np.append(np.asarray(features, complex), [-1 / delay] if delay else [])
+    omega, notes = levelled_grid(search, marks, band)
+    search.begin(omega)
+    if structure.has_real:
+        solve_limits(search, band)
+    witness = _locate(search)
+    search.settle()
+    if search.spare_samples <= 0:
+        notes.append("the samples ran out before every ripple and resonance was resolved")
+    return _result(search, witness, None, notes, lambda omega: omega)
+
+
+def _number(value: Any, name: str, low: float, high: float) -> float:
+    if not isinstance(value, RealNumber):
+        raise InputTypeError(f"expected a number, not {value!r:.60}", name)
+    if not low <= float(value) < high:
+        limits = f"at least {low:g} and {'finite' if high == math.inf else f'below {high:g}'}"
+        raise InputError(f"must be {limits}, not {value}", name)
+    return float(value)
+
+
+def _structure_for(shape: tuple[int, ...], blocks: Any) -> Structure:
+    structure = structure_of(parse_blocks(blocks))
+    if shape != structure.shape:
+        raise InputError(
+            f"the sizes do not match: the system has {shape[0]} outputs and {shape[1]} inputs, "
+            f"but the blocks need {structure.shape[0]} and {structure.shape[1]}"
+        )
+    return structure
+
+
+def _proved(
+    system: StateSpace,
+    structure: Structure,
+    dt: float,
+    band: Band,
+    tolerance: float,
+    solver: str,
+    jobs: int | None,
+) -> MuPeak:
+    """Prove the peak of a continuous system: the bilinear image of the given one if `dt`."""
+    tolerance = _number(tolerance, "tolerance", _SMALLEST_TOLERANCE, 1.0)
+    low, high = checked_band(band)
+    if dt:
+        if low * dt >= math.pi:
+            raise InputError(f"must start below the Nyquist frequency, {math.pi / dt:g}", "band")
+        low = math.tan(low * dt / 2)
+        high = math.tan(high * dt / 2) if high * dt < math.pi * (1 - 1e-12) else math.inf
+
+    def unwarped(omega: Any) -> Any:
+        return 2 * np.arctan(omega) / dt if dt else omega
+
+    poles = np.linalg.eigvals(system.a).astype(complex)
+    on_axis = np.abs(poles.real) <= system.rounding
+    for omega in np.abs(poles[on_axis].imag):
+        if low * (1 - 1e-9) <= omega <= high * (1 + 1e-9):
+            raise InputError(
+                f"the system has an undamped pole at omega = {unwarped(omega):.6g}, within the "
+                "band: remove it from the model, or choose a band without it"
+            )
+    # Each solve adds a piece, whose proof takes the eigenvalues of a matrix of twice the order.
+    solves = int(np.clip(3e8 / (len(system.a) + 30) ** 3, 40, 2000))
+    if str(solver).lower() != "fast":
+        solves = min(solves, 400)
+    search = Search(
+        system.response, structure, solver, jobs, tolerance=tolerance, max_solves=solves
+    )
+    search.begin(first_grid(poles[np.abs(poles) > system.rounding], (low, high)))
+    witness = _locate(search)
+    located = search.reached
+    # A rational function that is exactly zero at so many samples is zero.
+    upper = prove(search, system) if search.floor else 0.0
+    if search.reached > located * (1 + 1e-4):
+        search.polish()
+    notes = [] if upper is not None else ["rounding errors prevented a proof between the samples"]
+    return _result(search, witness, upper, notes, unwarped)
+
+
+def _locate(search: Search) -> Witness | None:
+    """Find the peak, and return any witness that was met on the way."""
+    witness = crossing_witness(search) if search.structure.has_real else None
+    if witness is not None:
+        search.reached = max(search.reached, witness.lower)
+        search.solve(np.array([witness.omega]), witness.matrix[None])
+    search.settle()
+    search.polish()
+    return witness
+
+
+def _result(
+    search: Search,
+    known: Witness | None,
+    proved: float | None,
+    notes: list[str],
+    unwarped: Callable[[Any], Any],
+) -> MuPeak:
+    witness, summit = best_witness(search, known), search.summit()
+    omega, matrices, bounds = search.samples()
+    lower = 0.0 if witness is None else witness.lower
+    reached = max(search.reached, lower)
+    upper = max(reached, float(bounds.max()) if proved is None else proved)
+    if proved is not None and lower > proved * (1 + 1e-6):
+        proved = None
+        notes.append("the lower bound contradicts the proof: the model is too ill-conditioned")
+    if upper > max(reached, search.floor) * (1 + search.tolerance):
+        notes.append(
+            f"the tolerance of {search.tolerance:.2%} was not reached: the bound over the band is "
+            f"{upper:.6g}, and the highest at a single frequency is {reached:.6g}"
+        )
+    failed = [k for k in search.knots if k.failed and k.upper * (1 + search.tolerance) >= reached]
+    if failed:
+        notes.append(
+            f"the solver did not converge at omega = {unwarped(failed[0].omega):.6g}: "
+            "the upper bound holds, but may be loose"
+        )
+    place = summit if witness is None else witness
+    inside = np.flatnonzero((omega > 0) & (omega < math.inf))
+    near_peak = inside[bounds[inside].argmax()]
+    drawn = np.union1d(inside[:: 1 + len(inside) // _DRAWN_SAMPLES], [near_peak])
+    return MuPeak(
+        upper=upper,
+        lower=lower,
+        omega=float(unwarped(place.omega)),
+        certified=proved is not None,
+        delta=None if witness is None else witness.delta,
+        matrix=place.matrix.copy(),
+        notes=tuple(notes),
+        blocks=search.structure.blocks,
+        sweep=Sweep(unwarped(omega[drawn]), matrices[drawn].transpose(1, 2, 0)),
+    )

@@ -1,0 +1,243 @@
+"""Branch and bound over frequency: solve only where the neighbours' scalings are not enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.peak.pieces import Knot, Piece, filling
+from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.engine import mu
+from robustdesign.ssv.upper.balance import balance
+from robustdesign.ssv.upper.certificate import certified_bound
+from robustdesign.ssv.upper.scalings import Scalings
+
+# Frequencies (n,) in, a stack (n, p, q) out.
+Response = Callable[[RealArray], ComplexArray]
+
+MAX_SAMPLES = 40_000
+# The slack above the peak that is aimed for, until so many solves have been spent on it.
+_SLACKS = ((1e-5, 60), (1e-4, 140))
+# Pieces are divided until they are within this share of the slack; the rest is for the proof.
+_SAMPLED_SHARE = 0.7
+_SAMPLES_A_ROUND = 1000
+_BLENDS = 10.0 ** np.arange(2.0, -9.0, -0.5)
+_SOLVER_NOISE = 3e-7
+
+
+class Search:
+    """A partition of the band into pieces, refined until none rises above the peak found.
+
+    Attributes
+    ----------
+    knots : list of Knot
+        Every frequency solved so far.
+    pieces : list of Piece
+        In order of frequency.
+    reached : float
+        The highest bound at a single frequency: no scalings can prove less.
+    floor : float
+        A level that cannot be told from zero.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        structure: Structure,
+        solver: str,
+        jobs: int | None,
+        *,
+        tolerance: float,
+        max_solves: int,
+        delay: float | None = None,
+    ) -> None:
+        self.response, self.structure, self.solver, self.jobs = response, structure, solver, jobs
+        self.tolerance, self.max_solves, self.delay = tolerance, max_solves, delay
+        self.knots: list[Knot] = []
+        self.pieces: list[Piece] = []
+        self.reached = self.floor = 0.0
+        self.spare_samples = MAX_SAMPLES
+        self._first_solves = 0
+
+    def begin(self, omega: RealArray) -> None:
+        """Sample the response at `omega`, which spans the band, and solve about once a decade."""
+        matrices = self.response(omega)
+        sizes = np.abs(matrices).max(axis=0)
+        loop_size = balance(sizes[None].astype(complex), self.structure).norm[0]
+        self.floor = float(max(1e-7 * loop_size, 1e-15 * sizes.max())) if sizes.any() else 0.0
+        decades = np.floor(np.log10(np.clip(omega, 1e-300, 1e300)))
+        cuts = sorted({0, len(omega) - 1, *(np.flatnonzero(np.diff(decades)) + 1).tolist()})
+        knots = self.solve(omega[cuts], matrices[cuts])
+        self.pieces = self._pieces(omega, matrices, cuts, knots)
+        self._first_solves = len(self.knots)
+
+    def solve(self, omega: RealArray, matrices: ComplexArray) -> list[Knot]:
+        """Solve the upper bound at these frequencies, and keep the knots."""
+        bounds = mu(
+            matrices.transpose(1, 2, 0), self.structure.blocks, self.solver, False, jobs=self.jobs
+        )
+        self.reached = max(self.reached, float(bounds.upper.max()))
+        balanced = balance(matrices, self.structure)
+        parts = [np.moveaxis(part, -1, 0) for part in (bounds.d_rows, bounds.d_cols, bounds.g)]
+        knots = []
+        for n, matrix in enumerate(matrices):
+            optimal = Scalings(*(part[n : n + 1] for part in parts))
+            upper, units = float(bounds.upper[n]), (balanced.rows[n] ** 2, balanced.cols[n] ** 2)
+            lasting = self._lasting(matrix, upper, optimal, *units)
+            failed = bool(bounds.failed[n])
+            knots.append(Knot(float(omega[n]), matrix, upper, failed, optimal, lasting, units[1]))
+        self.knots += knots
+        return knots
+
+    def _lasting(
+        self, matrix: ComplexArray, upper: float, best: Scalings, rows: RealArray, cols: RealArray
+    ) -> Scalings:
+        """Blend in as much plain balancing as the slack allows.
+
+        With real or repeated blocks the optimum often has a singular D or an unbounded G, and
+        then holds on no interval to speak of.
+        """
+        if self.structure.unknowns == len(self.structure.blocks):
+            return best
+        weights = _BLENDS[:, None, None] * np.max(best.d_cols[0].diagonal().real / cols)
+        blends = Scalings(
+            best.d_rows + weights * np.diag(rows),
+            best.d_cols + weights * np.diag(cols),
+            np.repeat(best.g, len(_BLENDS), axis=0),
+        )
+        stack = np.repeat(matrix[None], len(_BLENDS), axis=0)
+        allowed = upper + 0.25 * (self.level(_SAMPLED_SHARE) - upper)
+        fits = np.flatnonzero(certified_bound(stack, self.structure, blends) <= allowed)
+        return Scalings(*(part[fits[:1]] for part in blends)) if fits.size else best
+
+    def _pieces(
+        self, omega: RealArray, matrices: ComplexArray, cuts: list[int], knots: list[Knot]
+    ) -> list[Piece]:
+        spans = [slice(first, last + 1) for first, last in pairwise(cuts)]
+        added = [filling(omega[span]) for span in spans]
+        pieces = []
+        for span, (low, high), extra, stack in zip(
+            spans, pairwise(knots), added, self._sample(added), strict=True
+        ):
+            merged, index = np.unique(np.append(omega[span], extra), return_index=True)
+            stack = np.concatenate([matrices[span], stack])[index]
+            pieces.append(Piece(low, high, merged, stack, self.structure))
+        return pieces
+
+    def _sample(self, groups: list[RealArray]) -> list[ComplexArray]:
+        """Evaluate the response for several pieces in one call."""
+        omega = np.concatenate(groups)
+        stack = (
+            self.response(omega) if omega.size else np.empty((0, *self.structure.shape), complex)
+        )
+        return np.split(stack, np.cumsum([len(group) for group in groups])[:-1])
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the solves allowed have been spent."""
+        return len(self.knots) - self._first_solves >= self.max_solves
+
+    def level(self, share: float = 1.0) -> float:
+        """Return the level now aimed for, with that `share` of the slack above the peak."""
+        spent = len(self.knots) - self._first_solves
+        slack = next((s for s, solves in _SLACKS if spent < min(solves, self.max_solves / 2)), 1.0)
+        base = max(self.reached, self.floor)
+        stuck = (p.peak for p in self.pieces if self.exhausted or not p.divisible)
+        return max([base, *stuck]) * (1 + share * min(slack, 0.99 * self.tolerance))
+
+    def settle(self) -> None:
+        """Divide pieces and add samples until no sample, or gap between two, passes the level."""
+        while self._divide() or self._resolve():
+            pass
+
+    def _divide(self) -> bool:
+        level = self.level(_SAMPLED_SHARE)
+        high = sorted((p for p in self.pieces if p.peak > level), key=lambda piece: -piece.peak)
+        # The worst first: they may raise the peak, and so spare the others.
+        cuts = {piece: piece.cuts() for piece in high[: max(2, min(len(high) // 2, 32))]}
+        if not cuts:
+            return False
+        omega = np.concatenate([piece.omega[at] for piece, at in cuts.items()])
+        matrices = np.concatenate([piece.matrices[at] for piece, at in cuts.items()])
+        solved = iter(self.solve(omega, matrices))
+        parts = {}
+        for piece, at in cuts.items():
+            knots = [piece.low, *(next(solved) for _ in at), piece.high]
+            edges = [0, *at, len(piece.omega) - 1]
+            parts[piece] = self._pieces(piece.omega, piece.matrices, edges, knots)
+        self.pieces = [part for piece in self.pieces for part in parts.get(piece, [piece])]
+        return True
+
+    def _resolve(self) -> bool:
+        level, doubts = self.level(), {}
+        for piece in self.pieces:
+            if not piece.resolved and piece.peak < math.inf:
+                omega, reach = piece.doubts(level, self.delay)
+                piece.resolved = omega.size == 0
+                if omega.size:
+                    doubts[piece] = omega, reach
+        if not doubts or self.spare_samples <= 0:
+            return False
+        reaches = np.sort(np.concatenate([reach for _, reach in doubts.values()]))
+        cutoff = reaches[-max(_SAMPLES_A_ROUND, len(reaches) // 4) :][0]
+        added = [omega[reach >= cutoff] for omega, reach in doubts.values()]
+        self.spare_samples -= max(sum(map(len, added)), 20)
+        denser = {
+            piece: piece.with_samples(omega, stack)
+            for piece, omega, stack in zip(doubts, added, self._sample(added), strict=True)
+            if omega.size
+        }
+        self.pieces = [denser.get(piece, piece) for piece in self.pieces]
+        return True
+
+    def join(self, widest: float) -> None:
+        """Join neighbours that one set of scalings covers, up to a ratio `widest` of their ends."""
+        level, pieces = self.level(_SAMPLED_SHARE), self.pieces[:1]
+        for piece in self.pieces[1:]:
+            last = pieces[-1]
+            unproved = last.proved is None and piece.proved is None
+            if unproved and piece.high.omega <= widest * last.low.omega:
+                both = last.joined(piece)
+                if both.peak <= level:
+                    both.resolved = True
+                    pieces[-1] = both
+                    continue
+            pieces.append(piece)
+        self.pieces = pieces
+
+    def samples(self) -> tuple[RealArray, ComplexArray, RealArray]:
+        """Return the frequency, the response and the bound of every sample, in order."""
+        omega, index = np.unique(np.concatenate([p.omega for p in self.pieces]), return_index=True)
+        matrices = np.concatenate([piece.matrices for piece in self.pieces])[index]
+        return omega, matrices, np.concatenate([piece.bounds for piece in self.pieces])[index]
+
+    def summit(self) -> Knot:
+        """Return the highest knot; an end of the band if it is as high to within rounding."""
+        ends = self.pieces[0].low, self.pieces[-1].high
+        highest = max(self.knots, key=lambda knot: knot.upper)
+        return next((k for k in ends if k.upper >= highest.upper * (1 - _SOLVER_NOISE)), highest)
+
+    def polish(self) -> None:
+        """Locate a smooth peak more closely than the slack does, by parabolas."""
+        omega, _, bounds = self.samples()
+        inside = (omega > 0) & (omega < math.inf)
+        for _ in range(3):
+            top = self.summit()
+            below = omega[inside & (bounds < top.upper * (1 - 1e-4))]
+            if not (omega[0] < top.omega < omega[-1] and below.size):
+                return
+            width = min(np.abs(np.log(below / top.omega)).min(), 0.05)
+            sides = np.clip(top.omega * np.exp([-width, width]), omega[0], omega[-1])
+            left, right = (knot.upper for knot in self.solve(sides, self.response(sides)))
+            drop = 2 * top.upper - left - right
+            if drop <= _SOLVER_NOISE * top.upper:
+                return
+            shift = np.clip(0.5 * (right - left) / drop, -4.0, 4.0)
+            vertex = np.clip([top.omega * math.exp(shift * width)], omega[0], omega[-1])
+            self.solve(vertex, self.response(vertex))
+            if abs(shift) < 0.5:
+                return

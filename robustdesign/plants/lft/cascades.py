@@ -1,0 +1,275 @@
+"""Signal-flow forms of a matrix with uncertain parameters, laid out so that copies can merge.
+
+Copies of a factor merge when they stand at the same input or at the same output. So each factor
+goes to the side where the fewest rows and columns cover all its occurrences.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdesign.common.errors import InputError, at
+from robustdesign.numerics.spectra import not_stable
+from robustdesign.plants.lft.delay_cover import DelayCover
+from robustdesign.plants.lft.fractional import INTEGRATOR, Fractional
+from robustdesign.plants.lft.symbolic import (
+    ONE,
+    Factor,
+    Lag,
+    Monomial,
+    Polynomial,
+    Real,
+    Terms,
+    degree,
+    direct_value,
+    multiply,
+    names_in,
+)
+from robustdesign.plants.uncertain_parameters import UncertainParameter
+
+_MOST_CORNER_PARAMETERS = 12
+_INTERIOR_SAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One term of an element, and the key that errors give for it."""
+
+    row: int
+    col: int
+    term: Monomial
+    place: tuple[str | int, ...]
+
+
+@dataclass
+class _Section:
+    """A proper quotient of polynomials; `key` is the denominator factor that places it."""
+
+    key: Polynomial
+    below: Polynomial
+    above: Polynomial = field(default_factory=lambda: Polynomial((ONE,)))
+
+    @property
+    def room(self) -> int:
+        return degree(self.below) - degree(self.above)
+
+
+class _Order(NamedTuple):
+    """Which stages of a cascade stand nearest to its input or output, where they can merge."""
+
+    unstable_outside: bool
+    gains_outside: bool
+
+
+class Cascades:
+    """Builds the forms of one matrix. Labels are INTEGRATOR, a `Real`, a `Lag` or a delay."""
+
+    def __init__(
+        self,
+        entries: Sequence[Entry],
+        shape: tuple[int, int],
+        parameters: Mapping[str, UncertainParameter],
+        dt: float,
+    ) -> None:
+        self._entries, self._shape, self._parameters, self._dt = entries, shape, parameters, dt
+        self._nominal = {name: parameter.nominal for name, parameter in parameters.items()}
+        self._operators: dict[tuple[Factor, bool], Fractional] = {}
+        self.covers: dict[Lag, DelayCover] = {}
+        self._users: dict[Hashable, list[tuple[int, int]]] = {}
+        for entry in entries:
+            for key in _keys(entry.term):
+                self._users.setdefault(key, []).append((entry.row, entry.col))
+        self._ranks = {
+            key: (self._is_unstable(key), len(users), -k)
+            for k, (key, users) in enumerate(self._users.items())
+        }
+
+    def forms(self) -> Iterator[Fractional]:
+        """Yield the whole matrix, unreduced, for each way to settle ties in the layout."""
+        has_unstable = any(unstable for unstable, _, _ in self._ranks.values())
+        for unstable_outside in (True, False)[: 1 + has_unstable]:
+            for prefer_outputs, gains_outside in itertools.product((False, True), repeat=2):
+                yield self._form(prefer_outputs, _Order(unstable_outside, gains_outside))
+
+    def _form(self, prefer_outputs: bool, order: _Order) -> Fractional:
+        at_output = {
+            key: _covering_rows(users, prefer_outputs) for key, users in self._users.items()
+        }
+        parts = []
+        for entry in self._entries:
+            with at(*entry.place):
+                parts.append(self._cascade(entry, at_output, order))
+        left = np.eye(self._shape[0])[:, [entry.row for entry in self._entries]]
+        right = np.eye(self._shape[1])[[entry.col for entry in self._entries]]
+        return Fractional.network(parts, np.zeros((len(parts), len(parts))), left, right)
+
+    def _is_unstable(self, key: Hashable) -> bool:
+        if not isinstance(key, Polynomial):
+            return False
+        with np.errstate(all="ignore"):
+            nominal = {name: np.float64(value) for name, value in self._nominal.items()}
+            values = np.array([direct_value(total, nominal) for total in key.coefficients], float)
+        return bool(np.isfinite(values).all() and not_stable(np.roots(values), self._dt).any())
+
+    def _cascade(
+        self, entry: Entry, at_output: Mapping[Hashable, set[int]], order: _Order
+    ) -> Fractional:
+        term = entry.term
+        stages: list[tuple[Hashable, Fractional]] = []
+        for section in self._sections(term):
+            form = self._section(section)
+            late = entry.row in at_output[section.key]
+            stages.append((section.key, form.transposed() if late else form))
+        for factor, power in term.factors:
+            if not degree(factor):
+                stages += [((factor, power > 0), self._operator(factor, power > 0))] * abs(power)
+        if term.delay:
+            stages.append((term.delay, _delay(term.delay)))
+
+        def outward(stage: tuple[Hashable, Fractional]) -> tuple[bool, int, bool, int]:
+            unstable, users, place = self._ranks[stage[0]]
+            is_outer = isinstance(stage[0], Polynomial) != order.gains_outside
+            return unstable and order.unstable_outside, users, is_outer, place
+
+        stages.sort(key=outward)
+        first = [form for key, form in reversed(stages) if entry.row not in at_output[key]]
+        last = [form for key, form in stages if entry.row in at_output[key]]
+        return Fractional.series([*first, Fractional.constant(term.gain), *last])
+
+    def _sections(self, term: Monomial) -> list[_Section]:
+        """Pair each numerator factor with the least shared denominators that keep it proper."""
+        if term.excess > 0:
+            raise InputError(
+                "this is improper for some values of its parameters; "
+                "add a fast lag such as 1/(0.01s+1)"
+            )
+        dynamic = [(f, n) for f, n in term.factors if isinstance(f, Polynomial) and degree(f)]
+        sections = [_Section(f, f) for f, power in dynamic for _ in range(-power)]
+        sections.sort(key=lambda section: self._ranks[section.key])
+        for above in sorted((f for f, n in dynamic for _ in range(n)), key=degree, reverse=True):
+            while not any(section.room >= degree(above) for section in sections):
+                inner, outer = [section for section in sections if section.room][:2]
+                outer.below = multiply(inner.below, outer.below)
+                outer.above = multiply(inner.above, outer.above)
+                sections = [section for section in sections if section is not inner]
+            section = next(section for section in sections if section.room >= degree(above))
+            section.above = multiply(section.above, above)
+        return sections
+
+    def _section(self, section: _Section) -> Fractional:
+        """Return the controller form: a chain of integrators that feeds both polynomials."""
+        lead, *rest = section.below.coefficients
+        n = len(rest)
+        parts = [self._reciprocal(lead, "the highest power of a denominator vanishes")]
+        parts += [Fractional.operator(INTEGRATOR)] * n
+        taps = [(k + 1, total, False) for k, total in enumerate(rest) if total]
+        above = section.above.coefficients
+        taps += [(n + 1 - len(above) + k, total, True) for k, total in enumerate(above) if total]
+        size = len(parts) + len(taps)
+        links, left = np.zeros((size, size)), np.zeros((1, size))
+        links[range(1, n + 1), range(n)] = 1
+        for source, total, is_output in taps:
+            links[len(parts), source] = 1
+            left[0, len(parts)], links[0, len(parts)] = (1, 0) if is_output else (0, -1)
+            parts.append(self._static(total))
+        return Fractional.network(parts, links, left, np.eye(size)[:, :1])
+
+    def _static(self, terms: Terms) -> Fractional:
+        products = []
+        for term in terms:
+            parts = [self._operator(f, n > 0) for f, n in term.factors for _ in range(abs(n))]
+            parts += [_delay(term.delay)] if term.delay else []
+            products.append(Fractional.series([*parts, Fractional.constant(term.gain)]))
+        return Fractional.sum(products)
+
+    def _operator(self, factor: Factor, forward: bool) -> Fractional:
+        if (factor, forward) not in self._operators:
+            if isinstance(factor, Lag):
+                form = self._covered(factor, forward)
+            elif not forward:
+                form = self._reciprocal((Monomial(1.0, ((factor, 1),)),), "a divisor vanishes")
+            elif isinstance(factor, Polynomial):
+                form = self._static(factor.coefficients[0])
+            else:
+                form = _parameter(factor, self._parameters[factor.name])
+            self._operators[factor, forward] = form
+        return self._operators[factor, forward]
+
+    def _covered(self, lag: Lag, forward: bool) -> Fractional:
+        if not forward:
+            raise lag.argument.fault("write an uncertain delay as a factor, not as a divisor")
+        if self._dt:
+            raise lag.argument.fault("a discrete model cannot have an uncertain delay")
+        self.covers[lag] = cover = DelayCover.of(lag.argument, self._parameters)
+        weight = Fractional(cover.weight, (INTEGRATOR,) * cover.weight.n_states)
+        error = Fractional.series([weight, Fractional.operator(lag)])
+        return Fractional.sum([Fractional.constant(1.0), error])
+
+    def _reciprocal(self, terms: Terms, trouble: str) -> Fractional:
+        """Invert a sum, after checking at corners and inner points that it keeps its sign."""
+        form = self._static(terms)
+        names = names_in(terms)
+        low, high = np.array([self._parameters[name].bounds for name in names]).reshape(-1, 2).T
+        shares = np.random.default_rng(0).random((_INTERIOR_SAMPLES, len(names)))
+        corners = shares.round()
+        if len(names) <= _MOST_CORNER_PARAMETERS:
+            corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(names))))
+        shares = np.vstack([shares, corners])
+        points = np.vstack([low * (1 - shares) + high * shares, [self._nominal[n] for n in names]])
+        with np.errstate(all="ignore"):
+            values = np.atleast_1d(direct_value(terms, dict(zip(names, points.T, strict=True))))
+        if not ((values > 0).all() or (values < 0).all()):
+            raise InputError(
+                f"{trouble} within the range of {' and '.join(names) or 'the parameters'}, "
+                "where the model is singular; narrow the range"
+            )
+        return form.inverse()
+
+
+def _keys(term: Monomial) -> list[Hashable]:
+    """Return what names each stage of a term: denominators, gains or divisors, and the delay."""
+    keys: list[Hashable] = [
+        factor if degree(factor) else (factor, power > 0)
+        for factor, power in term.factors
+        if power < 0 or not degree(factor)
+    ]
+    return [*keys, term.delay] if term.delay else keys
+
+
+def _delay(length: float) -> Fractional:
+    if length < 0:
+        raise InputError(f"this is a prediction by {-length:g}, not a delay")
+    return Fractional.operator(length)
+
+
+def _parameter(label: Real, parameter: UncertainParameter) -> Fractional:
+    if parameter.is_one_sided:
+        span = parameter.value(1.0) - parameter.nominal
+        change = Fractional.series([Fractional.operator(label), Fractional.operator(label, span)])
+    else:
+        change = Fractional.operator(label, *parameter.slope_and_skew)
+    return Fractional.sum([Fractional.constant(parameter.nominal), change])
+
+
+def _covering_rows(users: list[tuple[int, int]], prefer_rows: bool) -> set[int]:
+    """Return the rows of a least set of rows and columns that covers `users` (König's theorem)."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    pairs = set(users) if prefer_rows else {(j, i) for i, j in users}
+    matched = maximum_bipartite_matching(
+        csr_array((np.ones(len(pairs)), tuple(zip(*pairs, strict=True))))
+    )
+    firsts = {first for first, _ in pairs}
+    free = firsts - set(matched.tolist())
+    while True:
+        seconds = {second for first, second in pairs if first in free}
+        grown = free | {int(matched[second]) for second in seconds}
+        if grown == free:
+            return firsts - free if prefer_rows else seconds
+        free = grown

@@ -1,0 +1,121 @@
+"""An uncertain delay, covered by a weighted complex perturbation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robustdesign.plants.formulas.syntax import Node
+from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.transfer import Transfer
+from robustdesign.systems.transfer_matrix import TransferMatrix
+
+
+@dataclass(frozen=True)
+class _Interval:
+    """Interval arithmetic, so that the range of a delay is never underestimated."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, value: _Interval | float) -> _Interval:
+        return value if isinstance(value, _Interval) else cls(value, value)
+
+    def __add__(self, other: _Interval | float) -> _Interval:
+        second = _Interval.of(other)
+        return _Interval(self.low + second.low, self.high + second.high)
+
+    def __mul__(self, other: _Interval | float) -> _Interval:
+        second = _Interval.of(other)
+        ends = [a * b for a in (self.low, self.high) for b in (second.low, second.high)]
+        return _Interval(min(ends), max(ends))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __rtruediv__(self, other: float) -> _Interval:
+        if self.low <= 0 <= self.high:
+            raise ZeroDivisionError
+        return _Interval(1 / self.high, 1 / self.low) * other
+
+    def __pow__(self, exponent: int) -> _Interval:
+        if exponent < 0:
+            return 1 / self**-exponent
+        ends = [self.low**exponent, self.high**exponent]
+        ends += [0.0**exponent] if self.low < 0 < self.high else []
+        return _Interval(min(ends), max(ends))
+
+
+@dataclass(frozen=True)
+class DelayCover:
+    """``exp(-theta s)`` within ``exp(-nominal s) (1 + w(s) delta)``, ``|delta| <= 1``.
+
+    Attributes
+    ----------
+    argument : Node
+        The exponent, ``-theta s``.
+    parameters : dict
+        The uncertain parameters that it names.
+    nominal, low, high : float
+        The delay, and bounds on it.
+    """
+
+    argument: Node
+    parameters: dict[str, UncertainParameter]
+    nominal: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, argument: Node, parameters: Mapping[str, UncertainParameter]) -> DelayCover:
+        """Bound the delay whose exponent is `argument`."""
+        used = {name: parameters[name] for name in argument.names()}
+        try:
+            span = argument.at(-1.0, {name: _Interval(*p.bounds) for name, p in used.items()})
+        except (ArithmeticError, TypeError):
+            raise argument.fault(
+                "this delay has no bound within the ranges of its parameters; "
+                "narrow them, or make the delay a parameter of its own"
+            ) from None
+        nominal = argument.at(-1.0, {name: p.nominal for name, p in used.items()})
+        if span.low < -1e-12 * abs(span.high):
+            raise argument.fault(
+                f"this delay may fall to {span.low:g}, which is a prediction; narrow the range of "
+                f"{' or '.join(used)}, or make the delay a parameter of its own"
+            )
+        return cls(argument, used, float(nominal), max(span.low, 0.0), span.high)
+
+    @cached_property
+    def weight(self) -> LinearSystem:
+        """The weight w, signed so that ``delta = 1`` lengthens the delay.
+
+        With r the largest change of the delay, ``|exp(-j omega r) - 1|`` rises to 2 at
+        ``omega = pi / r``, and smaller changes keep the bound at 2 from there on. This weight
+        (Lundström, 1994) lies above that bound everywhere, by at most 2.1%.
+        """
+        unit = Transfer.from_polynomials([-1, 0], [0.5, 1]) * Transfer.from_polynomials(
+            [1 / 2.363**2, 2 * 0.838 / 2.363, 1], [1 / 2.363**2, 2 * 0.685 / 2.363, 1]
+        )
+        system = TransferMatrix([[unit]]).realize()
+        return LinearSystem(system.a / self._radius, system.b / self._radius, system.c, system.d)
+
+    @property
+    def _radius(self) -> float:
+        return max(self.high - self.nominal, self.nominal - self.low)
+
+    def nearest(self, delta: complex, omega: float | None) -> dict[str, float]:
+        """Return the parameter values in range whose delay comes closest to a perturbation."""
+        change = self._radius * delta.real
+        if omega and np.isfinite(omega):
+            change = -np.angle(1 + self.weight.response(omega)[0, 0, 0] * delta) / omega
+        values = {name: parameter.nominal for name, parameter in self.parameters.items()}
+        for name, parameter in self.parameters.items():
+            trials = np.append(parameter.nominal, np.linspace(*parameter.bounds, 1001))
+            delays = self.argument.at(-1.0, {**values, name: trials})
+            values[name] = float(trials[np.abs(delays - self.nominal - change).argmin()])
+        return values

@@ -1,0 +1,162 @@
+"""The plant ``y = G u + Gd d``, with its signal names and uncertain parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from robustdesign.common.errors import at
+from robustdesign.common.names import find_name
+from robustdesign.common.tables import to_number
+from robustdesign.numerics.spectra import not_stable
+from robustdesign.plants.formulas.expression import ExpressionMatrix, Values, with_hidden_modes
+from robustdesign.plants.lft.pull_out import Element, ParameterLft, pull_out
+from robustdesign.plants.nonlinear.model import NonlinearModel
+from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.systems.realization.layouts import check_realizable
+from robustdesign.systems.state_space import LinearSystem, hstack
+from robustdesign.systems.transfer_matrix import TransferMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class PlantModel:
+    """G and Gd as the user gave them."""
+
+    g: ExpressionMatrix
+    gd: ExpressionMatrix | None
+
+    def _parts(self) -> dict[str, ExpressionMatrix]:
+        return {"G": self.g} if self.gd is None else {"G": self.g, "Gd": self.gd}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that appear."""
+        return tuple(dict.fromkeys(name for part in self._parts().values() for name in part.names))
+
+    @property
+    def hidden(self) -> tuple[complex, ...]:
+        """The hidden modes, not stable, of the state-space objects in G."""
+        return self.g.hidden
+
+    def elements(self) -> Iterator[Element]:
+        """Yield every element of ``[G, Gd]``."""
+        offset = 0
+        for key, part in self._parts().items():
+            for i, j in np.ndindex(part.shape):
+                yield Element(i, offset + j, part[i, j].tree, (key, *part.place(i, j)))
+            offset += part.shape[1]
+
+    def state_space(self) -> LinearSystem | None:
+        """Return ``[G, Gd]`` if the two are columns of one state space."""
+        g, gd = self.g.source, self.gd.source if self.gd else None
+        if not isinstance(g, LinearSystem) or gd is None:
+            return g if isinstance(g, LinearSystem) else None
+        if not isinstance(gd, LinearSystem):
+            return None
+        m, k = g.n_inputs, gd.n_inputs
+        shared = [(g.a, gd.a), (g.c, gd.c), (g.delays, gd.delays)]
+        shared += [(g.b[:, m:], gd.b[:, k:]), (g.d[:, m:], gd.d[:, k:])]
+        if not all(np.array_equal(*pair) for pair in shared):
+            return None
+        return replace(g, b=np.hstack([g.b[:, :m], gd.b]), d=np.hstack([g.d[:, :m], gd.d]))
+
+    def realize(self, values: Values) -> LinearSystem:
+        """Realise ``[G, Gd]`` with one state for each pole that the two share."""
+        if (whole := self.state_space()) is not None:
+            return whole
+        if self.gd is None:
+            with at("G"):
+                return self.g.realize(values)
+        if any(isinstance(part.source, LinearSystem) for part in self._parts().values()):
+            apart = []
+            for key, part in self._parts().items():
+                with at(key):
+                    apart.append(part.realize(values))
+            if not all(not_stable(system.poles(), system.dt).any() for system in apart):
+                return hstack(apart)
+        bound = []
+        for key, part in self._parts().items():
+            with at(key):
+                bound.append(part.bind(values))
+            for i, j in np.ndindex(part.shape):
+                with at(key, *part.place(i, j)):
+                    check_realizable(bound[-1][i, j], part.dt)
+        return with_hidden_modes(bound[0].beside(bound[1]).realize(), self.hidden)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant:
+    """A linear plant, ``y = G u + Gd d``.
+
+    Attributes
+    ----------
+    system : LinearSystem
+        The nominal plant ``[u, d] -> y``, minimal over G and Gd together. A plant that came as a
+        state space keeps its hidden modes.
+    inputs, outputs, disturbances : tuple of str
+    model : PlantModel
+        The formulas.
+    values : dict
+        The value that each name in the formulas has in `system`.
+    parameters : dict
+        Those that are uncertain.
+    nonlinear : NonlinearModel or None
+        The model that `system` linearises.
+    """
+
+    system: LinearSystem
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    disturbances: tuple[str, ...]
+    model: PlantModel
+    values: dict[str, float]
+    parameters: dict[str, UncertainParameter]
+    nonlinear: NonlinearModel | None = None
+
+    @property
+    def dt(self) -> float:
+        """The sample time of a discrete plant, else 0."""
+        return self.system.dt
+
+    @cached_property
+    def loop(self) -> LinearSystem:
+        """The nominal ``u -> y``, without the modes that only a separate Gd has."""
+        return self.model.g.realize(self.values) if self.disturbances else self.system
+
+    @cached_property
+    def G(self) -> TransferMatrix:
+        """The nominal ``u -> y``, by element."""
+        return self.model.g.bind(self.values)
+
+    @cached_property
+    def Gd(self) -> TransferMatrix:
+        """The nominal ``d -> y``, by element; it has no columns if there is no disturbance."""
+        if self.model.gd is None:
+            return TransferMatrix([()] * len(self.outputs), self.dt)
+        return self.model.gd.bind(self.values)
+
+    @cached_property
+    def lft(self) -> ParameterLft:
+        """The plant with its uncertain parameters pulled out."""
+        if not self.parameters:
+            return ParameterLft(self.system)
+        lft = pull_out(list(self.model.elements()), self.parameters, self.model.realize)
+        return replace(lft, system=with_hidden_modes(lft.system, self.model.hidden))
+
+    def with_parameters(self, values: Mapping[str, float]) -> Plant:
+        """Return the plant with these values, and the others nominal. It has no uncertain ones."""
+        if not values and not self.parameters:
+            return self
+        fixed = dict(self.values)
+        for name, value in values.items():
+            key = find_name(name, self.values, "parameter")
+            with at(key):
+                fixed[key] = to_number(value)
+        return replace(self, system=self.model.realize(fixed), values=fixed, parameters={})
+
+    def __repr__(self) -> str:
+        sources = ", ".join(self.inputs + self.disturbances)
+        return f"Plant({sources} -> {', '.join(self.outputs)}; {self.system.n_states} states)"

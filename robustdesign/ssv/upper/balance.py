@@ -1,0 +1,217 @@
+"""A diagonal similarity that takes the units out of M before a solver sees it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.jit import jit_in_place, kernel
+from robustdesign.numerics.threads import NEVER, StopFlag
+from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.upper.scalings import Scalings
+
+_MAX_SWEEPS = 400
+# One-way couplings do not change mu; they shrink to 2^-30 of the entries that do.
+_COUPLING_BITS = 30.0
+_NILPOTENT_BITS = 80.0
+# The scales span at most 2^760, so that D, their square, stays far from overflow.
+_RANGE_BITS = 760.0
+
+
+class Balanced(NamedTuple):
+    """A stack of matrices ``diag(rows) M diag(1 / cols) / norm``, with entries of about 1.
+
+    All factors are powers of two, so nothing is rounded, and they commute with the blocks.
+    `parts` labels, for each group of rows and columns, the irreducible part that it is in.
+    """
+
+    matrices: ComplexArray
+    rows: RealArray
+    cols: RealArray
+    norm: RealArray
+    parts: NDArray[np.int64]
+
+    def restore(self, scalings: Scalings) -> Scalings:
+        """Turn scalings of the balanced matrices into scalings of the original ones."""
+        rows, cols = self.rows[:, None, :], self.cols[:, :, None]
+        return Scalings(
+            scalings.d_rows * (rows * rows.swapaxes(1, 2)),
+            scalings.d_cols * (cols * cols.swapaxes(1, 2)),
+            scalings.g * self.norm[:, None, None] * (cols * rows),
+        )
+
+    def uncoupled(self, structure: Structure) -> ComplexArray:
+        """Return the matrices without the tiny entries that join their irreducible parts."""
+        same = self.parts[:, structure.row_group, None] == self.parts[:, None, structure.col_group]
+        return np.ascontiguousarray(self.matrices * same)
+
+
+def balance(stack: ComplexArray, structure: Structure, stop: StopFlag = NEVER) -> Balanced:
+    """Balance each matrix of a stack (n, p, q) by Osborne's iteration."""
+    count, p, q = stack.shape
+    size = structure.groups
+    result = Balanced(
+        np.zeros(stack.shape, np.complex128),
+        np.ones((count, p)),
+        np.ones((count, q)),
+        np.ones(count),
+        np.zeros((count, size), np.int64),
+    )
+    space = np.empty((size + 3, size)), np.empty((size, size), np.bool_)
+    _balance(stack, structure.row_group, structure.col_group, *result, *space, stop)
+    return result
+
+
+@kernel
+def _balance(
+    stack: ComplexArray,
+    row_group: NDArray[np.int64],
+    col_group: NDArray[np.int64],
+    matrices: ComplexArray,
+    rows: RealArray,
+    cols: RealArray,
+    norm: RealArray,
+    parts: NDArray[np.int64],
+    space: RealArray,
+    reaches: NDArray[np.bool_],
+    stop: StopFlag,
+) -> None:
+    size = len(reaches)
+    weights, squares, inverses, bits = space[:size], space[size], space[size + 1], space[size + 2]
+    for n in range(len(stack)):
+        if stop[0]:
+            return
+        largest = 1e-300
+        for i in range(len(row_group)):
+            for j in range(len(col_group)):
+                largest = max(largest, abs(stack[n, i, j].real), abs(stack[n, i, j].imag))
+        for i in range(size):
+            for j in range(size):
+                weights[i, j] = 0.0
+        for i in range(len(row_group)):
+            for j in range(len(col_group)):
+                real, imag = stack[n, i, j].real / largest, stack[n, i, j].imag / largest
+                weights[row_group[i], col_group[j]] += real * real + imag * imag
+
+        reducible = _find_paths(weights, reaches)
+        peak = _equalise(weights, reaches, squares, inverses)
+        for i in range(size):
+            bits[i] = 0.5 * math.log2(squares[i])
+        peak_bits = 0.5 * math.log2(peak) if peak > 0.0 else -_NILPOTENT_BITS
+        if reducible:
+            for i in range(size):
+                for j in range(i + 1):
+                    if reaches[i, j] and reaches[j, i]:
+                        parts[n, i] = j
+                        break
+            gap = _COUPLING_BITS if peak > 0.0 else _NILPOTENT_BITS
+            for _ in range(40):
+                if _separate(weights, reaches, squares, peak_bits - gap, bits) <= _RANGE_BITS:
+                    break
+                gap *= 0.8
+                peak_bits *= 1.0 if peak > 0.0 else 0.8
+
+        low = high = bits[0]
+        for i in range(size):
+            low, high = min(low, bits[i]), max(high, bits[i])
+        for i in range(size):
+            centred = min(max(bits[i] - 0.5 * (low + high), -0.5 * _RANGE_BITS), 0.5 * _RANGE_BITS)
+            squares[i] = math.ldexp(1.0, math.floor(centred + 0.5))
+        exponent = max(math.floor(peak_bits + math.log2(largest) + 0.5), -1000)
+        norm[n] = math.ldexp(1.0, exponent)
+        for j in range(len(col_group)):
+            cols[n, j] = squares[col_group[j]]
+        for i in range(len(row_group)):
+            rows[n, i] = squares[row_group[i]]
+            for j in range(len(col_group)):
+                entry, ratio = stack[n, i, j], rows[n, i] / cols[n, j]
+                matrices[n, i, j] = complex(
+                    entry.real / norm[n] * ratio, entry.imag / norm[n] * ratio
+                )
+
+
+@jit_in_place
+def _find_paths(weights: RealArray, reaches: NDArray[np.bool_]) -> bool:
+    """Fill in which groups reach which through nonzero entries; say if any cannot."""
+    size = len(weights)
+    sparse = False
+    for i in range(size):
+        for j in range(size):
+            reaches[i, j] = i == j or weights[i, j] > 0.0
+            sparse |= not reaches[i, j]
+    if not sparse:
+        return False
+    for k in range(size):
+        for i in range(size):
+            if reaches[i, k]:
+                for j in range(size):
+                    reaches[i, j] |= reaches[k, j]
+    return True
+
+
+@jit_in_place
+def _equalise(
+    weights: RealArray, reaches: NDArray[np.bool_], squares: RealArray, inverses: RealArray
+) -> float:
+    """Find squared scales that equalise row and column norms within each irreducible part.
+
+    Returns the largest scaled weight within those parts.
+    """
+    size = len(weights)
+    for i in range(size):
+        squares[i] = inverses[i] = 1.0
+    for _ in range(_MAX_SWEEPS):
+        settled = True
+        for i in range(size):
+            row = col = 0.0
+            for j in range(size):
+                if j != i and reaches[i, j] and reaches[j, i]:
+                    row += weights[i, j] * inverses[j]
+                    col += weights[j, i] * squares[j]
+            if row > 0.0 and col > 0.0:
+                best = math.sqrt(col) / math.sqrt(row)
+                settled &= abs(best * inverses[i] - 1.0) < 0.2 / size
+                squares[i], inverses[i] = best, 1.0 / best
+        if settled:
+            break
+    peak = 0.0
+    for i in range(size):
+        for j in range(size):
+            if reaches[i, j] and reaches[j, i]:
+                peak = max(peak, weights[i, j] * squares[i] * inverses[j])
+    return peak
+
+
+@jit_in_place
+def _separate(
+    weights: RealArray, reaches: NDArray[np.bool_], squares: RealArray, goal: float, bits: RealArray
+) -> float:
+    """Raise whole irreducible parts until no entry between two exceeds ``2^goal``.
+
+    Returns the span of the scales, in bits.
+    """
+    size = len(weights)
+    for i in range(size):
+        bits[i] = 0.5 * math.log2(squares[i])
+    for _ in range(size):
+        settled = True
+        for j in range(size):
+            excess = 0.0
+            for i in range(size):
+                if weights[i, j] > 0.0 and not reaches[j, i]:
+                    excess = max(excess, 0.5 * math.log2(weights[i, j]) + bits[i] - bits[j] - goal)
+            if excess > 1e-3:
+                settled = False
+                for k in range(size):
+                    if reaches[j, k] and reaches[k, j]:
+                        bits[k] += excess
+        if settled:
+            break
+    low = high = bits[0]
+    for i in range(size):
+        low, high = min(low, bits[i]), max(high, bits[i])
+    return high - low

@@ -1,0 +1,185 @@
+"""The ``fast`` solver: Newton's method where it can prove the optimum, else interior points."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.threads import NEVER, StopFlag, chunk_length, run_in_chunks
+from robustdesign.ssv.blocks import Full, Real, Structure, structure_of
+from robustdesign.ssv.upper.balance import Balanced, balance
+from robustdesign.ssv.upper.certificate import certify
+from robustdesign.ssv.upper.cones import cones_of, scalings_at
+from robustdesign.ssv.upper.interior import MAX_ITERATIONS, minimise_levels
+from robustdesign.ssv.upper.newton import newton_scalings
+from robustdesign.ssv.upper.scalings import Scalings
+
+# Both are in levels, the squared bounds of a balanced M: 1e-6 of the bound, or 1e-6 of M.
+_ACCEPTED_ERROR = 2e-6
+_ZERO_LEVEL = 1e-12
+_RESTARTS = 3
+# After a run, as many of its last iterates compete as have this many entries in all.
+_CANDIDATE_ENTRIES = 2**18
+
+
+def fast_bounds(
+    stack: ComplexArray, structure: Structure, start: RealArray | None, jobs: int | None
+) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
+    """Return the bounds of a stack, the scalings that prove them, and where they may be loose.
+
+    `start` is the diagonal of an earlier ``d_cols``, shaped (n, q).
+    """
+    count, p, q = stack.shape
+    scalings = Scalings(
+        np.zeros((count, p, p), np.complex128),
+        np.zeros((count, q, q), np.complex128),
+        np.zeros((count, q, p), np.complex128),
+    )
+    upper, failed = np.full(count, np.inf), np.zeros(count, np.bool_)
+    newton_seconds = 4e-6 + 1e-8 * (p + q) * q * q
+
+    def newton(first: int, last: int, stop: StopFlag) -> None:
+        span = slice(first, last)
+        own = Scalings(scalings.d_rows[span], scalings.d_cols[span], scalings.g[span])
+        guess = None if start is None else start[span]
+        balanced = balance(stack[span], structure, stop)
+        newton_scalings(balanced, structure, guess, chunk_length(newton_seconds), own, stop)
+        upper[span] = certify(stack[span], own, stop)
+
+    def interior(first: int, last: int, stop: StopFlag) -> None:
+        chosen = pending[first:last]
+        upper[chosen], found, failed[chosen] = _InteriorPoint(structure, stop).solve(stack[chosen])
+        for whole, part in zip(scalings, found, strict=True):
+            whole[chosen] = part
+
+    if structure.unknowns == len(structure.blocks):
+        run_in_chunks(newton, count, newton_seconds, jobs)
+    pending = (~np.isfinite(upper)).nonzero()[0]
+    if len(pending):
+        seconds = 2e-5 + 1e-7 * (p + q) * q * q + 3e-7 * structure.unknowns**2
+        run_in_chunks(interior, len(pending), seconds, jobs)
+    return upper, scalings, failed
+
+
+def compile_interior_point() -> None:
+    """Compile the interior-point method, and no other kernel."""
+    structure = structure_of((Real(1),))
+    _InteriorPoint(structure, NEVER).run(np.ones((1, 1, 1), np.complex128))
+
+
+def _close(bound: RealArray | float, floor: RealArray | float) -> NDArray[np.bool_]:
+    """Say whether a bound of a balanced matrix has reached the least level, `floor`."""
+    level = np.minimum(bound, 1e150) ** 2
+    return level * (1 - _ACCEPTED_ERROR) <= np.maximum(floor, 0) + _ZERO_LEVEL
+
+
+class _InteriorPoint:
+    """The interior-point method with its work space, for one thread."""
+
+    def __init__(self, structure: Structure, stop: StopFlag) -> None:
+        p, q = structure.shape
+        self.structure, self.stop, self.cones = structure, stop, cones_of(structure)
+        order, unknowns = self.cones.edges[-1], structure.unknowns
+        self.history = np.zeros((MAX_ITERATIONS, unknowns + 2))
+        self.space = (
+            np.zeros((9, order, q), np.complex128),
+            np.zeros((3, order + p, p + q), np.complex128),
+            np.zeros((2, len(self.cones.terms)), np.complex128),
+            np.zeros((unknowns + 3, unknowns + 1)),
+        )
+
+    def solve(self, stack: ComplexArray) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
+        """Return the bounds of a stack, their scalings, and where they may not be optimal."""
+        balanced = balance(stack, self.structure, self.stop)
+        matrices = balanced.matrices
+        # Parts of M in very different units then share no entry of D, which would be of no use
+        # and would leave D positive definite only to a scaled test.
+        if self.structure.has_repeated:
+            matrices = balanced.uncoupled(self.structure)
+        points, floors, _ = self.run(matrices)
+        scalings = balanced.restore(scalings_at(points, self.structure))
+        upper = certify(stack, scalings, self.stop)
+        failed = ~_close(upper / balanced.norm, floors)
+        for n in failed.nonzero()[0]:
+            if self.stop[0]:
+                break
+            if not matrices[n].any():  # M is nilpotent, and balancing alone has done the work.
+                failed[n] = False
+                continue
+            found, floor = self._solve_with_restarts(balanced.matrices[n])
+            found = Balanced(*(part[n : n + 1] for part in balanced)).restore(found)
+            bound = certify(stack[n : n + 1], found, self.stop)[0]
+            if bound < upper[n]:
+                upper[n] = bound
+                for whole, part in zip(scalings, found, strict=True):
+                    whole[n] = part[0]
+            failed[n] = not _close(upper[n] / balanced.norm[n], floor)
+        return upper, scalings, failed
+
+    def run(self, stack: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
+        """Return the last iterate and the floor of each matrix, and all iterates of the last."""
+        points, floors = np.zeros((len(stack), self.history.shape[1])), np.zeros(len(stack))
+        steps = minimise_levels(
+            stack, points, floors, *self.cones, self.history, *self.space, self.stop
+        )
+        return points, floors, self.history[:steps]
+
+    def _solve_with_restarts(self, matrix: ComplexArray) -> tuple[Scalings, float]:
+        """Return scalings, and the floor, where D is too ill-conditioned for one run.
+
+        Each run works in the coordinates that the best scalings so far suggest. Earlier iterates
+        compete, since close to the optimum rounding can cost more than a step gains.
+        """
+        p, q = self.structure.shape
+        left, right = np.eye(p, dtype=np.complex128), np.eye(q, dtype=np.complex128)
+        best = Scalings(left[None], right[None], np.zeros((1, q, p), np.complex128))
+        lowest, floor = np.inf, 0.0
+        for _ in range(1 + _RESTARTS):
+            _, (estimate,), iterates = self.run((left @ matrix @ np.linalg.inv(right))[None])
+            local = scalings_at(iterates[-(_CANDIDATE_ENTRIES // max(p, q) ** 2) :], self.structure)
+            candidates = Scalings(
+                _congruence(left, local.d_rows, left),
+                _congruence(right, local.d_cols, right),
+                _congruence(right, local.g, left),
+            )
+            _make_exact(candidates, self.structure)
+            bounds = certify(np.tile(matrix, (len(local.g), 1, 1)), candidates, self.stop)
+            k = int(bounds.argmin())
+            if estimate <= min(bounds[k], lowest, 1e150) ** 2:
+                floor = estimate
+            if not bounds[k] < lowest:
+                break
+            lowest, best = bounds[k], Scalings(*(part[k : k + 1] for part in candidates))
+            if _close(bounds[k], floor) or self.stop[0]:
+                break
+            left, right = _coordinates(Scalings(*(x[0] for x in best)), lowest, self.structure)
+        return best, floor
+
+
+def _congruence(left: ComplexArray, x: ComplexArray, right: ComplexArray) -> ComplexArray:
+    return left.conj().T @ x @ right
+
+
+def _make_exact(scalings: Scalings, structure: Structure) -> None:
+    """Undo the rounding that leaves blocks not quite Hermitian, or not equal on both sides."""
+    for block, r, c in structure.placed:
+        if not isinstance(block, Full):
+            for x in (scalings.d_cols[:, c, c], scalings.g[:, c, r]):
+                x[...] = (x + x.conj().swapaxes(1, 2)) / 2
+            scalings.d_rows[:, r, r] = scalings.d_cols[:, c, c]
+
+
+def _coordinates(
+    scalings: Scalings, bound: float, structure: Structure
+) -> tuple[ComplexArray, ComplexArray]:
+    """Return commuting factors, for rows and for columns, of ``D + |G| / bound``."""
+    left, right = np.sqrt(scalings.d_rows), np.sqrt(scalings.d_cols)
+    for block, r, c in structure.placed:
+        if not isinstance(block, Full):
+            values, vectors = np.linalg.eigh(scalings.g[c, r])
+            size = scalings.d_cols[c, c] + (vectors * np.abs(values) / bound) @ vectors.conj().T
+            roots = np.sqrt(size.diagonal().real)
+            unit = size / np.outer(roots, roots) + 1e-13 * np.eye(block.size)
+            left[r, r] = right[c, c] = np.linalg.cholesky(unit).conj().T * roots
+    return left, right

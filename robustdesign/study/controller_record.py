@@ -1,0 +1,82 @@
+"""A controller's matrices as they are stored in results, and handed to python-control."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from robustdesign.common.errors import InputError
+from robustdesign.common.names import find_name
+from robustdesign.common.records import Record
+from robustdesign.controllers import Controller
+from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.stored import SystemRecord
+
+PARTS = ("feedback", "setpoint", "feedforward", "all")
+
+
+class Realization(Record):
+    """The controller from [r, y, d] to u.
+
+    Attributes
+    ----------
+    system : SystemRecord
+        A proper system, whose output i is u[i] divided by ``(lead_time s + 1)^lead[i]``.
+    n_measurements : int
+        The length of r, and of y.
+    lead, lead_time
+        All zeros unless the controller is improper.
+    """
+
+    system: SystemRecord
+    n_measurements: int
+    lead: tuple[int, ...]
+    lead_time: float
+
+    @classmethod
+    def of(cls, controller: Controller) -> Self:
+        """Record `controller`."""
+        return cls(
+            system=SystemRecord.of(controller.system),
+            n_measurements=controller.n_measurements,
+            lead=controller.lead,
+            lead_time=controller.lead_time,
+        )
+
+    def part(self, part: str) -> LinearSystem:
+        """Return one of `PARTS` of the proper system, with the signs of u = Kr r - Ky y + Kd d."""
+        whole, n = self.system.system(), self.n_measurements
+        match find_name(part, PARTS, "part"):
+            case "feedback":
+                return (-whole[:, n : 2 * n]).minimal()
+            case "setpoint":
+                return whole[:, :n].minimal()
+            case "feedforward":
+                if whole.n_inputs == 2 * n:
+                    raise InputError("there is no feedforward, since the plant has no disturbance")
+                return whole[:, 2 * n :].minimal()
+        return whole
+
+    def to_control(self, part: str, pade: int | None) -> Any:
+        """Return one of `PARTS` as a python-control system, the lead included."""
+        proper = self.part(part).to_control(pade)
+        if not any(self.lead):
+            return proper
+        import control
+
+        lead = control.tf([self.lead_time, 1], 1)
+        rows = [
+            [_element(proper, row, column) * lead**order for column in range(proper.ninputs)]
+            for row, order in enumerate(self.lead)
+        ]
+        return control.combine_tf(rows)
+
+    def __repr__(self) -> str:
+        return f"Realization({self.system!r})"
+
+
+def _element(system: Any, row: int, column: int) -> Any:
+    import control
+
+    a, b, c, d = map(np.asarray, (system.A, system.B, system.C, system.D))
+    whole = LinearSystem(a, b, c, d)
+    return control.tf(whole[row, column].minimal().to_control())

@@ -1,0 +1,110 @@
+"""The tables of a study, each checked by the package that uses it."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import field_validator
+
+from robustdesign import boilers, controllers
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import find_name, match_name
+from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
+from robustdesign.controllers import ControllerTable, Structure
+from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
+from robustdesign.plants.plant_table import PlantTable
+from robustdesign.simulation import ActuatorTable, ScenarioTable
+from robustdesign.study.published import PublishedTable
+from robustdesign.tuning import GoalTable, TuningTable
+
+STUDY_FORMAT = 1
+MAX_NAMED_TABLES = 200
+STRUCTURES: dict[str, type[Structure]] = controllers.STRUCTURES | boilers.STRUCTURES
+
+
+class ControllerEntry(Table):
+    """``[controllers.NAME]``, sorted into the structure's keys, the goal's, and the rest."""
+
+    structure: ControllerTable
+    goal: GoalTable
+    description: str = ""
+    published: PublishedTable = PublishedTable()
+
+    @classmethod
+    def sort(cls, data: Any) -> Self:
+        """Read the one flat table that the user writes."""
+        if not isinstance(data, Mapping):
+            raise InputError(f"expected a table, got {describe(data)}")
+        kind = _structure_type(data)
+        table_type = STRUCTURES[kind].table_type
+        own_keys, goal_keys = table_type.known_keys(), GoalTable.known_keys()
+        known = own_keys | goal_keys | dict.fromkeys(["description", "published"])
+        spelled = spell_keys(data, known) | {"type": kind}
+        structure = table_type.read({key: spelled.pop(key) for key in own_keys if key in spelled})
+        goal = GoalTable.read({key: spelled.pop(key) for key in goal_keys if key in spelled})
+        return cls.read({"structure": structure, "goal": goal, **spelled})
+
+
+def _structure_type(data: Mapping[Any, Any]) -> str:
+    key = match_name("type", map(str, data))
+    with at("type"):
+        if key is None:
+            raise InputError(f"this key is required; the choices are {', '.join(STRUCTURES)}")
+        return find_name(str(data[key]), STRUCTURES, "controller type")
+
+
+class StudyTable(Table):
+    """The whole study."""
+
+    format: PositiveCount = STUDY_FORMAT
+    title: str = ""
+    description: str = ""
+    time_unit: str = ""
+    plant: PlantTable
+    uncertainty: UncertaintyTable = UncertaintyTable()
+    performance: Named[PerformanceTable] = {}
+    frequency: FrequencyTable = FrequencyTable()
+    controllers: Named[ControllerEntry]
+    tuning: TuningTable = TuningTable()
+    plants: Named[PlantTable] = {}
+    actuators: Named[ActuatorTable] = {}
+    scenarios: Named[ScenarioTable] = {}
+    published: PublishedTable = PublishedTable()
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """Refuse a later format before its unknown keys are taken for mistakes."""
+        version = value.get("format") if isinstance(value, Mapping) else None
+        if isinstance(version, int) and version > STUDY_FORMAT:
+            raise InputError(f"format {version} needs a newer robustdesign; upgrade it", "format")
+        return value
+
+    @field_validator("performance", "plants", "scenarios", mode="before")
+    @classmethod
+    def _check_named(cls, tables: Any) -> Any:
+        return _named_tables(tables)
+
+    @field_validator("controllers", mode="before")
+    @classmethod
+    def _sort_controllers(cls, tables: Any) -> dict[str, ControllerEntry]:
+        entries = {}
+        for name, table in _named_tables(tables).items():
+            with at(str(name)):
+                entries[name] = ControllerEntry.sort(table)
+        if not entries:
+            raise InputError("is empty; add a table such as [controllers.main]")
+        return entries
+
+
+def _named_tables(tables: Any) -> Mapping[Any, Any]:
+    if not isinstance(tables, Mapping):
+        raise InputError(f"expected tables by name, got {describe(tables)}")
+    if len(tables) > MAX_NAMED_TABLES:
+        raise InputError(f"has {len(tables)} tables, past the limit of {MAX_NAMED_TABLES}")
+    for name, table in tables.items():
+        if isinstance(table, str | int | float | list):
+            raise InputError(
+                "stands outside a named table; put a name in the heading above it, "
+                "as in [controllers.main] or [performance.tracking]",
+                str(name),
+            )
+    return tables

@@ -1,0 +1,4 @@
+"""Between transfer matrices and minimal state spaces.
+
+Start at `layouts`.
+"""

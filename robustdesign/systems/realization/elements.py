@@ -1,0 +1,41 @@
+"""From a state space back to a transfer function for each element."""
+
+import numpy as np
+
+from robustdesign.numerics.roots import paired
+from robustdesign.systems.reduction import pruned
+from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.terms import check_degree
+from robustdesign.systems.transfer import Transfer
+
+
+def elements_of(system: LinearSystem) -> list[list[Transfer]]:
+    """Return each element of `system`, exact delays included."""
+    rational = system.opened()
+    rows, cols = rational.shape
+    table = [[_element(rational[i, j]) for j in range(cols)] for i in range(rows)]
+    # Close the delay channels one by one, the last first.
+    for delay in system.delays[::-1]:
+        *into, own = table.pop()
+        lag = Transfer.from_roots(1.0, delay=delay)
+        through = lag / (1 - own * lag)
+        for row in table:
+            out = row.pop()
+            if not out.is_zero:
+                row[:] = [e + out * through * entry for e, entry in zip(row, into, strict=True)]
+    return table
+
+
+def _element(system: LinearSystem) -> Transfer:
+    system = pruned(system)
+    if system.n_states > 1:
+        system = system.minimal()
+    if not system.n_states:
+        return Transfer.constant(system.d[0, 0])
+    check_degree(system.n_states)
+    poles, zeros = paired(system.poles()), paired(system.zeros())
+    origin = 1.0 if system.dt else 0.0
+    speeds = [abs(pole - origin) for pole in poles if pole != origin] or [1.0]
+    point = origin + min(speeds) * (0.3 + 1j)
+    gain = system.at(point)[0, 0, 0] / Transfer.from_roots(1.0, zeros, poles).at(point)
+    return Transfer.from_roots(float(np.real(gain)), zeros, poles)

@@ -1,0 +1,4 @@
+"""Where trials run, and the journal that keeps them.
+
+Start at `workers`.
+"""

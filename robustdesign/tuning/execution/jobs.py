@@ -1,0 +1,74 @@
+"""The kinds of work that give a trial. Each depends only on its own fields and the task."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+from robustdesign.tuning.goal import Aim, Trial
+from robustdesign.tuning.local.descent import Rivals
+from robustdesign.tuning.local.evaluator import Evaluator
+from robustdesign.tuning.local.polish import Polisher, assess, check, stabilize
+
+CUT = "-cut"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Evaluate one point: on the grid or, if `checked`, at its refined peaks."""
+
+    key: str
+    origin: str
+    aim: Aim
+    point: tuple[float, ...]
+    checked: bool = False
+
+    def run(self, evaluator: Evaluator) -> Trial:
+        """Do the work."""
+        trial = assess(evaluator, self.aim, self.point)
+        if self.checked:
+            trial = check(evaluator, trial)[0]
+        return replace(trial, key=self.key, origin=self.origin)
+
+
+@dataclass(frozen=True)
+class Polish:
+    """Optimise from a trial's point, after making the loop stable if it is not.
+
+    `deadline` is on the wall clock, which another machine shares. A polish that it cuts short
+    gets another key, so that a resumed search does not take it for the finished one.
+    """
+
+    key: str
+    aim: Aim
+    start: Trial
+    rivals: Rivals
+    frequencies: tuple[float, ...]
+    deadline: float = math.inf
+
+    def run(self, evaluator: Evaluator) -> Trial:
+        """Do the work."""
+        trial = self._optimize(evaluator)
+        key = self.key if time.time() <= self.deadline else self.key + CUT
+        return replace(trial, key=key, origin="polish")
+
+    def _optimize(self, evaluator: Evaluator) -> Trial:
+        point = self.start.point
+        if self.start.instability is not None:
+            point = tuple(stabilize(evaluator, point, self.deadline))
+            if evaluator.instability(point) is not None:
+                return assess(evaluator, self.aim, point)
+        polisher = Polisher(evaluator, self.aim, self.rivals, self.frequencies, self.deadline)
+        return polisher.polish(point)
+
+
+class Confirm(Polish):
+    """Check a polished trial by the analysis, and mend what the grid got wrong."""
+
+    def _optimize(self, evaluator: Evaluator) -> Trial:
+        polisher = Polisher(evaluator, self.aim, self.rivals, self.frequencies, self.deadline)
+        return polisher.confirm(self.start)
+
+
+Job = Sample | Polish

@@ -1,0 +1,4 @@
+"""From a starting point to a local optimum.
+
+Start at `polish`.
+"""

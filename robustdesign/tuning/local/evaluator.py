@@ -1,0 +1,186 @@
+"""What the search asks about one set of parameter values: stability, and the checked figures."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustdesign.analysis import analyze_loop, low_frequency_sensitivity, peak_figure
+from robustdesign.common.arrays import RealArray
+from robustdesign.common.errors import InputError, SolverError
+from robustdesign.loop.problem import Problem
+from robustdesign.loop.stability.check import check_stability
+from robustdesign.simulation import Response
+from robustdesign.ssv import Real
+from robustdesign.tuning.goal import HOPELESS
+from robustdesign.tuning.space import Space
+from robustdesign.tuning.task import Task
+
+Point = Sequence[float]
+
+# What parameter values that give no usable controller can raise.
+UNUSABLE = (InputError, SolverError, ArithmeticError, np.linalg.LinAlgError)
+
+_PER_DECADE = 12
+_PER_DECADE_ON_LMI = 8
+# Without a band, a few far frequencies keep a design from hiding its faults beyond the grid.
+_TAIL = 10.0 ** np.array([1 / 3, 2 / 3, 1, 1.5, 2, 3])
+
+
+class Checked(NamedTuple):
+    """A figure as the analysis gives it, and the frequency of its peak if it has one."""
+
+    value: float
+    omega: float | None = None
+
+
+class Evaluator:
+    """A task with a solver, and what can be worked out once for all its trials."""
+
+    def __init__(self, task: Task, solver: str) -> None:
+        self.task = task
+        self.solver = solver
+        self.space = Space(task.structure.parameters)
+        self.on_lmi = solver.strip().casefold().startswith("lmi")
+        self.channels = {
+            path: task.problem.channel(quantity.source, task.structure.dt)
+            for path, quantity in task.quantities.items()
+            if quantity.kind != "index"
+        }
+        # No grid sees mu of real blocks alone, and a goal cannot wait for a check to find it.
+        self.searched = tuple(
+            path
+            for path in (*task.aim.scales, *task.aim.targets, *task.tradeoff)
+            if self.has_only_real_blocks(path)
+        )
+        self.is_slow = self.on_lmi or bool(task.scenarios or self.searched)
+
+    def stated_point(self) -> tuple[float, ...] | None:
+        """Return the values that the user stated, completed as ``analyze`` completes them."""
+        structure = self.task.structure
+        if structure.lacks_values:
+            return None
+        try:
+            return self.space.point_of(structure.values())
+        except InputError:
+            return None
+
+    def starts(self) -> list[tuple[float, ...]]:
+        """Return the stated values, if any, then the structure's own starting points."""
+        points = [self.stated_point(), *map(self.space.point_of, self.task.structure.starts())]
+        return list(dict.fromkeys(point for point in points if point is not None))
+
+    def band(self, path: str) -> tuple[float, float]:
+        """Return the frequencies over which the peak of a quantity is taken."""
+        return self._problem(path).band_of(self.task.structure.dt)
+
+    def _problem(self, path: str) -> Problem:
+        # An optimiser would gladly move a peak of RS out of the band, where it does the same harm.
+        return self._without_band if path == "rs" else self.task.problem
+
+    @cached_property
+    def _without_band(self) -> Problem:
+        problem = copy.copy(self.task.problem)
+        problem.band = (0.0, math.inf)
+        return problem
+
+    @cached_property
+    def grid(self) -> RealArray:
+        """The coarse frequencies from which every trial starts."""
+        density = _PER_DECADE_ON_LMI if self.on_lmi else _PER_DECADE
+        omega = self._grid_of(self.task.problem, density)
+        if "rs" not in self.channels:
+            return omega
+        wide = self._grid_of(self._without_band, density / 2)
+        low, high = self.task.problem.band
+        return np.union1d(omega, wide[(wide < low) | (wide > high)])
+
+    def _grid_of(self, problem: Problem, density: float) -> RealArray:
+        omega = problem.grid(dt=self.task.structure.dt, per_decade=density)
+        low, high = problem.band_of(self.task.structure.dt)
+        below = omega[0] / _TAIL[::-1] if low == 0 else []
+        above = omega[-1] * _TAIL if high == math.inf else []
+        return np.concatenate([below, omega, above])
+
+    def has_real_blocks(self, path: str) -> bool:
+        """Whether mu of this quantity can peak between any two frequencies, however close."""
+        return path in self.channels and any(
+            isinstance(block, Real) for block in self.channels[path].blocks
+        )
+
+    def has_only_real_blocks(self, path: str) -> bool:
+        """Whether mu of this quantity may be zero at all frequencies but a few."""
+        return path in self.channels and all(
+            isinstance(block, Real) for block in self.channels[path].blocks
+        )
+
+    def instability(self, point: Point, *, rigorous: bool = False) -> float | None:
+        """Return None if the loop is shown to be stable, else how far it is from that.
+
+        Unless `rigorous`, a structure's own word that it stabilises the plant is taken.
+        """
+        structure, values = self.task.structure, self.space.values(point)
+        try:
+            with np.errstate(all="ignore"):
+                if not rigorous and structure.stabilizes(values):
+                    return None
+                verdict = check_stability(self.task.problem.plant, structure.build(values))
+        except UNUSABLE:
+            return HOPELESS
+        if verdict.stable:
+            return None
+        return min(verdict.distance, HOPELESS) if verdict.distance >= 0 else HOPELESS
+
+    def fault(self, point: Point) -> str:
+        """Say why `point` gives no stable loop with figures."""
+        try:
+            with np.errstate(all="ignore"):
+                controller = self.task.structure.build(self.space.values(point))
+                verdict = check_stability(self.task.problem.plant, controller)
+                if verdict.stable:
+                    self.check(point, self.task.quantities)
+        except UNUSABLE as error:
+            return str(error)
+        return "its figures cannot be computed" if verdict.stable else verdict.reason
+
+    def check(self, point: Point, paths: Iterable[str]) -> dict[str, Checked]:
+        """Return figures of a stable loop, with each peak refined as the analysis refines it."""
+        task, values = self.task, self.space.values(point)
+        responses: dict[str, Response] = {}
+        found: dict[str, Checked] = {}
+        controller = task.structure.build(values)
+        for path in paths:
+            quantity = task.quantities[path]
+            if quantity.kind == "peak":
+                peak = peak_figure(
+                    self._problem(path), controller, path, solver=self.solver, jobs=1, quick=True
+                )
+                found[path] = Checked(float(peak.upper), float(peak.omega))
+            elif quantity.kind == "low_frequency":
+                found[path] = Checked(float(low_frequency_sensitivity(task.problem, controller)))
+            else:
+                if quantity.source not in responses:
+                    responses[quantity.source] = self._simulate(quantity.source, values)
+                found[path] = Checked(self._index(path, responses[quantity.source]))
+        return found
+
+    def _simulate(self, name: str, values: dict[str, float]) -> Response:
+        task, analysis = self.task, None
+        scenario = task.scenarios[name]
+        if scenario.needs_analysis:
+            controller = task.structure.build(values)
+            analysis = analyze_loop(task.problem, controller, solver=self.solver, jobs=1)
+        return scenario.run(task.structure, values, analysis, curves=False)
+
+    def _index(self, path: str, response: Response) -> float:
+        value: Any = response
+        for key in self.task.quantities[path].index:
+            value = value.get(key) if isinstance(value, dict) else getattr(value, key, None)
+        if value is None or not math.isfinite(value):
+            return math.inf
+        return float(value if path in self.task.aim.targets else abs(value))

@@ -1,0 +1,184 @@
+"""A task's quantities on a fixed set of frequencies, with their derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.controllers import Gains
+from robustdesign.loop.generalized_plant import Sweep
+from robustdesign.ssv import MuBounds, bound_gradient, mu
+from robustdesign.tuning.goal import HOPELESS, Aim
+from robustdesign.tuning.local.evaluator import UNUSABLE, Evaluator, Point
+from robustdesign.tuning.local.screening import screened_bounds
+
+# Steps of the finite differences: of a controller's response, and of a figure off the grid.
+_FINE_STEP = 1e-6
+_COARSE_STEP = 2e-3
+_LOW_FREQUENCY_SHARE = 1e-2
+_NEAR_LIMIT = 0.99
+_NO_GAINS = Gains(np.zeros((0, 0, 0), complex))
+
+
+class _Term(NamedTuple):
+    """A quantity on the grid: `factor` times mu, at the frequencies in `part`."""
+
+    sweep: Sweep
+    part: slice
+    factor: float
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The quantities at one point. `rows` holds each at every frequency, or as one number."""
+
+    point: Point
+    rows: dict[str, RealArray]
+    gains: Gains
+    bounds: dict[str, MuBounds]
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The largest row of each quantity."""
+        return {path: float(rows.max()) for path, rows in self.rows.items()}
+
+
+class Gauge:
+    """Reads some of a task's quantities on its grid, to which `frequencies` are added.
+
+    The `searched` quantities do without the grid: the analysis looks for their peak each time.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        paths: Sequence[str],
+        frequencies: Collection[float] = (),
+        searched: Collection[str] = (),
+    ) -> None:
+        self._evaluator = evaluator
+        quantities = evaluator.task.quantities
+        self._single = [p for p in paths if p in searched or quantities[p].kind == "index"]
+        # The first frequency stands in for 0 in the low-frequency sensitivity.
+        lowest = evaluator.grid[0] * _LOW_FREQUENCY_SHARE
+        self._omega = np.append(lowest, np.union1d(evaluator.grid, list(frequencies)))
+        self._terms: dict[str, _Term] = {}
+        for path in (path for path in paths if path not in self._single):
+            low, high = evaluator.band(path)
+            first = 1 + np.searchsorted(self._omega[1:], low)
+            last = 1 + np.searchsorted(self._omega[1:], high, "right")
+            part, factor = slice(int(first), int(last)), 1.0
+            if quantities[path].kind == "low_frequency":
+                part, factor = slice(0, 1), 1 / lowest
+            sweep = evaluator.channels[path].on_grid(self._omega[part])
+            self._terms[path] = _Term(sweep, part, factor)
+
+    def frequencies(self, path: str) -> RealArray:
+        """Return the frequency of each row of a quantity that is read on the grid."""
+        return self._omega[self._terms[path].part]
+
+    def read(self, point: Point, aim: Aim, near: Reading | None = None) -> Reading | None:
+        """Return the quantities of a stable loop, or None where they cannot be computed.
+
+        They are exact where they matter to `aim`, and upper bounds elsewhere.
+        """
+        rows: dict[str, RealArray] = {}
+        bounds: dict[str, MuBounds] = {}
+        try:
+            with np.errstate(all="ignore"):
+                gains = self._gains(point)
+                for path, (sweep, part, factor) in self._terms.items():
+                    matrix = sweep.matrix(_within(gains, part))
+                    bounds[path] = self._bounds(
+                        path, matrix, aim, near.bounds[path] if near else None
+                    )
+                    rows[path] = np.minimum(bounds[path].upper * factor, HOPELESS)
+                rows |= self._read_single(point, self._single)
+        except UNUSABLE:
+            return None
+        return Reading(point, rows, gains, bounds)
+
+    def slopes(self, reading: Reading, idle: Collection[str] = ()) -> dict[str, RealArray]:
+        """Return the derivative of each row with respect to the coordinates: (rows, free).
+
+        That of mu is analytic; only the controller's own response is differenced. The `idle`
+        quantities are taken for constant.
+        """
+        space = self._evaluator.space
+        x = space.encode(reading.point)
+        slopes = {path: np.zeros((len(rows), len(x))) for path, rows in reading.rows.items()}
+        single = [path for path in self._single if path not in idle]
+        with np.errstate(all="ignore"):
+            adjoints = {
+                path: sweep.pull_back(
+                    _within(reading.gains, part),
+                    bound_gradient(reading.bounds[path].matrix, reading.bounds[path]),
+                )
+                for path, (sweep, part, _) in self._terms.items()
+                if path not in idle
+            }
+            for k in range(len(x)):
+                try:
+                    point, step = self._moved(x, k, _FINE_STEP)
+                    change = _difference(self._gains(point), reading.gains)
+                    for path, adjoint in adjoints.items():
+                        _, part, factor = self._terms[path]
+                        product = _inner_product(adjoint, _within(change, part))
+                        slopes[path][:, k] = product * factor / step
+                    if single:
+                        point, step = self._moved(x, k, _COARSE_STEP)
+                        for path, rows in self._read_single(point, single).items():
+                            if max(rows[0], reading.rows[path][0]) < HOPELESS:
+                                slopes[path][:, k] = (rows - reading.rows[path]) / step
+                except UNUSABLE:
+                    continue
+        return {path: np.nan_to_num(s, nan=0, posinf=0, neginf=0) for path, s in slopes.items()}
+
+    def _bounds(self, path: str, matrix: ComplexArray, aim: Aim, near: MuBounds | None) -> MuBounds:
+        evaluator = self._evaluator
+        blocks = evaluator.channels[path].blocks
+        if not evaluator.on_lmi:
+            return mu(matrix, blocks, evaluator.solver, lower=False, jobs=1, start=near)
+        only_limited = path in aim.limits and path not in (*aim.scales, *evaluator.task.tradeoff)
+        floor = _NEAR_LIMIT * aim.limits[path] / self._terms[path].factor if only_limited else 0.0
+        return screened_bounds(matrix, blocks, evaluator.solver, near, floor)
+
+    def _gains(self, point: Point) -> Gains:
+        if not self._terms:
+            return _NO_GAINS
+        values = self._evaluator.space.values(point)
+        return self._evaluator.task.structure.response(values, self._omega)
+
+    def _read_single(self, point: Point, paths: Sequence[str]) -> dict[str, RealArray]:
+        figures = self._evaluator.check(point, paths) if paths else {}
+        return {path: np.array([min(figure.value, HOPELESS)]) for path, figure in figures.items()}
+
+    def _moved(self, x: RealArray, k: int, step: float) -> tuple[Point, float]:
+        space = self._evaluator.space
+        step = step if x[k] + step <= space.high[k] else -step
+        moved = x.copy()
+        moved[k] += step
+        return space.decode(moved), step
+
+
+def _within(gains: Gains, part: slice) -> Gains:
+    return Gains._make(None if gain is None else gain[..., part] for gain in gains)
+
+
+def _difference(after: Gains, before: Gains) -> Gains:
+    pairs = zip(after, before, strict=True)
+    return Gains._make(None if new is None or old is None else new - old for new, old in pairs)
+
+
+def _inner_product(adjoint: Gains, change: Gains) -> RealArray:
+    """Return ``Re sum(conj(adjoint) * change)`` at each frequency."""
+    terms = [
+        np.einsum("ijn,ijn->n", weight.conj(), gain).real
+        for weight, gain in zip(adjoint, change, strict=True)
+        if weight is not None and gain is not None
+    ]
+    return sum(terms[1:], terms[0])
