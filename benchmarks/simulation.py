@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from robustdesign.analysis import LoopAnalysis
 from robustdesign.common.arrays import RealArray
-from robustdesign.controllers import STRUCTURES
+from robustdesign.controllers import FAMILIES
 from robustdesign.loop.problem import Problem
 from robustdesign.plants.plant_table import PlantTable, build_plant
 from robustdesign.simulation import Scenario, ScenarioTable
@@ -68,7 +68,7 @@ def timed(settings: str, simulate: Simulator, exact: RealArray) -> Timed:
 def ours(plant: Any, loops: list[tuple[float, float]], **table: Any) -> Simulator:
     """Return our simulation of PI loops on `plant`."""
     problem = Problem(build_plant(PlantTable.read({"G": plant})))
-    kind = STRUCTURES["pid"]
+    kind = FAMILIES["pid"]
     values = {
         f"{name}{k + 1}": value
         for k, loop in enumerate(loops)

@@ -2,13 +2,13 @@
 
 from robustdesign.analysis.loop_analysis import analyze_loop, low_frequency_sensitivity
 from robustdesign.analysis.perturbations import random_plants, worst_plant
-from robustdesign.analysis.results import Figure, LoopAnalysis, Peak, WorstCase
+from robustdesign.analysis.results import LoopAnalysis, Peak, PeakAnalysis, WorstCase
 from robustdesign.analysis.robustness import peak_figure
 
 __all__ = [
-    "Figure",
     "LoopAnalysis",
     "Peak",
+    "PeakAnalysis",
     "WorstCase",
     "analyze_loop",
     "low_frequency_sensitivity",

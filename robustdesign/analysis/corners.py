@@ -16,7 +16,7 @@ from robustdesign.analysis.perturbations import rank_one_blocks, worst_case
 from robustdesign.analysis.results import WorstCase
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.loop.closed_loop import Loop
+from robustdesign.loop.closed_loop import ClosedLoop
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.spectra import unmatched
 from robustdesign.ssv import Full, mu
@@ -33,7 +33,7 @@ class _Failure(NamedTuple):
     blocks: list[Any]
 
 
-def worse_corner(loop: Loop, key: str, level: float) -> WorstCase | None:
+def worse_corner(loop: ClosedLoop, key: str, level: float) -> WorstCase | None:
     """Return the smallest perturbation at a corner that shows the figure `key` to pass `level`."""
     problem = loop.problem
     size = min((1 - _RESOLUTION) / level, _LARGEST_SIZE) if level else _LARGEST_SIZE
@@ -63,7 +63,7 @@ def _corners(count: int) -> RealArray:
     return np.random.default_rng(0).choice((1.0, -1.0), (_MOST_CORNERS, count))
 
 
-def _failure(loop: Loop, key: str, corner: RealArray, size: float) -> _Failure | None:
+def _failure(loop: ClosedLoop, key: str, corner: RealArray, size: float) -> _Failure | None:
     """Test the corner at `size`, with the other blocks of that size too."""
     try:
         problem = loop.problem.with_parameters(loop.problem.plant.lft.values(list(corner * size)))

@@ -9,8 +9,8 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.axis_poles import Expansion
-from robustdesign.loop.closed_loop import ClosedChannel
-from robustdesign.loop.generalized_plant import Channel, poles_of
+from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.generalized_plant import GeneralizedPlant, poles_of
 from robustdesign.ssv import mu
 from robustdesign.systems.state_space import LinearSystem
 
@@ -24,7 +24,7 @@ class Growth(NamedTuple):
     note: str
 
 
-def find_growth(closed: ClosedChannel) -> list[Growth]:
+def find_growth(closed: Interconnection) -> list[Growth]:
     """Return each place where mu is unbounded, whatever the band."""
     channel, found = closed.channel, []
     if _has_runaway_disturbance(channel):
@@ -55,7 +55,7 @@ def find_growth(closed: ClosedChannel) -> list[Growth]:
     return found
 
 
-def _rate(closed: ClosedChannel, matrices: ComplexArray) -> float:
+def _rate(closed: Interconnection, matrices: ComplexArray) -> float:
     """Return the power at which mu grows between the halves of `matrices`, `_DECADES` apart."""
     upper = mu(matrices, closed.channel.blocks, closed.loop.solver, lower=False, jobs=1).upper
     before, after = upper.reshape(2, -1).max(axis=1)
@@ -72,7 +72,7 @@ def unstable_modes(system: LinearSystem) -> int:
     return int((poles_of(system).real > 0).sum() - removable.sum())
 
 
-def _has_runaway_disturbance(channel: Channel) -> bool:
+def _has_runaway_disturbance(channel: GeneralizedPlant) -> bool:
     plant = channel.plant
     return bool(
         channel.wiring.disturbances.any()
@@ -80,7 +80,7 @@ def _has_runaway_disturbance(channel: Channel) -> bool:
     )
 
 
-def _cause(channel: Channel, expansion: Expansion) -> str:
+def _cause(channel: GeneralizedPlant, expansion: Expansion) -> str:
     rows, columns = channel.signals
     orders = expansion.orders
     own = orders[len(orders) - len(rows) :, orders.shape[1] - len(columns) :]
@@ -107,7 +107,7 @@ def _cause(channel: Channel, expansion: Expansion) -> str:
 
 
 def _nominal_cause(
-    channel: Channel,
+    channel: GeneralizedPlant,
     expansion: Expansion,
     output: tuple[str, str],
     source: tuple[str, str],
@@ -145,7 +145,7 @@ def _nominal_cause(
     )
 
 
-def _integrates(channel: Channel, disturbance: str) -> bool:
+def _integrates(channel: GeneralizedPlant, disturbance: str) -> bool:
     plant = channel.plant
     column = len(plant.inputs) + plant.disturbances.index(disturbance)
     return not np.isfinite(plant.system.response([0.0])[:, column]).all()

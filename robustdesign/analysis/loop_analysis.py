@@ -11,7 +11,7 @@ from robustdesign.analysis.results import LoopAnalysis, Peak, Sensitivities
 from robustdesign.analysis.robustness import figure_of, robust_performance
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
-from robustdesign.loop.closed_loop import Loop
+from robustdesign.loop.closed_loop import ClosedLoop
 from robustdesign.loop.generalized_plant import value_at
 from robustdesign.loop.problem import PEAKS, Problem
 from robustdesign.loop.stability.check import check_stability
@@ -29,7 +29,7 @@ def analyze_loop(
         return LoopAnalysis(
             stable=verdict.stable, reason=verdict.reason, robustly_stable=verdict.stable
         )
-    loop = Loop(problem, controller, solver, jobs)
+    loop = ClosedLoop(problem, controller, solver, jobs)
     rs = figure_of(loop, "rs")
     nominal = {name: figure_of(loop, f"np.{name}") for name in problem.aims}
     robust = nominal
@@ -58,15 +58,15 @@ def low_frequency_sensitivity(problem: Problem, controller: Controller) -> float
     With integral gain Ki on a stable plant it is ``smax(inv(G(0) Ki))``. It is infinite unless
     every output has integral action.
     """
-    return _slope_at_zero(Loop(problem, controller))
+    return _slope_at_zero(ClosedLoop(problem, controller))
 
 
-def _slope_at_zero(loop: Loop) -> float:
+def _slope_at_zero(loop: ClosedLoop) -> float:
     series = loop.closed("peaks.S").expansion(0j)
     return float(np.linalg.norm(series.term(1), 2)) if series.orders.min() > 0 else math.inf
 
 
-def _sensitivities(loop: Loop) -> Sensitivities:
+def _sensitivities(loop: ClosedLoop) -> Sensitivities:
     problem, omega = loop.problem, loop.grid(30)
 
     def limit(weight: LinearSystem) -> RealArray:
@@ -83,7 +83,7 @@ def _sensitivities(loop: Loop) -> Sensitivities:
     return Sensitivities(omega=omega, gains=gains, limits=limits)
 
 
-def _notes(loop: Loop, in_band: float, overall: Peak) -> tuple[str, ...]:
+def _notes(loop: ClosedLoop, in_band: float, overall: Peak) -> tuple[str, ...]:
     lft = loop.problem.plant.lft
     notes = list(lft.notes)
     for name, source in zip(lft.names, lft.sources, strict=True):

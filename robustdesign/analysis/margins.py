@@ -10,13 +10,13 @@ import numpy as np
 from robustdesign.analysis.peaks import find_peak
 from robustdesign.analysis.results import ClassicalMargins, DiskMargin, Margins
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.closed_loop import Loop
+from robustdesign.loop.closed_loop import ClosedLoop
 
 _SECTIONS = np.linspace(0, 1, 17)
 _RIPPLE_POINTS = 4000
 
 
-def find_margins(loop: Loop) -> Margins:
+def find_margins(loop: ClosedLoop) -> Margins:
     """Return the margins of a stable loop, over all frequencies."""
     single = loop.problem.plant.loop.shape == (1, 1)
     inputs = _disk_margin(loop, "inputs")
@@ -28,7 +28,7 @@ def find_margins(loop: Loop) -> Margins:
     )
 
 
-def _disk_margin(loop: Loop, where: str) -> DiskMargin:
+def _disk_margin(loop: ClosedLoop, where: str) -> DiskMargin:
     """The balanced disk margin (Seiler, Packard and Gahinet, 2020): ``1 / mu(S - I/2)``."""
     peak = find_peak(loop.closed(f"disk.{where}"), loop.whole, [])
     alpha = 1 / peak.upper if peak.upper else math.inf
@@ -41,7 +41,7 @@ def _disk_margin(loop: Loop, where: str) -> DiskMargin:
     )
 
 
-def _classical_margins(loop: Loop) -> ClassicalMargins:
+def _classical_margins(loop: ClosedLoop) -> ClassicalMargins:
     channel = loop.closed("peaks.S").channel
 
     def gain(omega: RealArray) -> ComplexArray:

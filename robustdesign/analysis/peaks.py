@@ -6,14 +6,14 @@ import math
 from typing import Any, NamedTuple
 
 from robustdesign.analysis.growth import Growth
-from robustdesign.loop.closed_loop import ClosedChannel
+from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.closed_state_space import NoProof, realize
 from robustdesign.peak.api import proved_peak, sampled_peak
 
 TOLERANCE = 2e-4
 
 
-class Found(NamedTuple):
+class PeakBounds(NamedTuple):
     """A peak, with M and the witness at its frequency where it is finite."""
 
     upper: float
@@ -29,12 +29,14 @@ class Found(NamedTuple):
         return {key: getattr(self, key) for key in ("upper", "lower", "omega", "certified")}
 
 
-def find_peak(closed: ClosedChannel, band: tuple[float, float], growth: list[Growth]) -> Found:
+def find_peak(
+    closed: Interconnection, band: tuple[float, float], growth: list[Growth]
+) -> PeakBounds:
     """Return the peak over `band`, which is infinite if any of `growth` lies in it."""
     loop = closed.loop
     for omega, _ in growth:
         if omega is None or band[0] <= omega <= band[1]:
-            return Found(math.inf, math.inf, band[0] if omega is None else omega, False)
+            return PeakBounds(math.inf, math.inf, band[0] if omega is None else omega, False)
     options: dict[str, Any] = {"band": band, "solver": loop.solver, "jobs": loop.jobs}
     blocks = closed.channel.blocks
     notes: tuple[str, ...]
@@ -48,7 +50,7 @@ def find_peak(closed: ClosedChannel, band: tuple[float, float], growth: list[Gro
         matrices = system.a, system.b, system.c, system.d
         peak = proved_peak(*matrices, blocks, dt=loop.dt, tolerance=TOLERANCE, **options)
         upper, notes = peak.upper * (1 + 4 * error), ()
-    return Found(
+    return PeakBounds(
         float(upper),
         float(peak.lower),
         float(peak.omega),

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.analysis.results import Figure, WorstCase
+from robustdesign.analysis.results import PeakAnalysis, WorstCase
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.loop.generalized_plant import Channel, poles_of
+from robustdesign.loop.generalized_plant import GeneralizedPlant, poles_of
 from robustdesign.loop.problem import Problem
 from robustdesign.ssv import Full
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack, vstack
@@ -21,7 +21,9 @@ from robustdesign.systems.stored import SystemRecord
 _REAL = 1e-8
 
 
-def rank_one_blocks(channel: Channel, matrix: ComplexArray, delta: ComplexArray) -> list[Any]:
+def rank_one_blocks(
+    channel: GeneralizedPlant, matrix: ComplexArray, delta: ComplexArray
+) -> list[Any]:
     """Split a witness into its uncertain blocks: a scalar, or a pair (u, v) that means ``u v^T``.
 
     Each block keeps only its action on the signal that circulates in the singular loop.
@@ -80,7 +82,7 @@ def worst_case(problem: Problem, blocks: Sequence[Any], omega: float) -> WorstCa
     )
 
 
-def worst_plant(problem: Problem, figure: Figure) -> LinearSystem:
+def worst_plant(problem: Problem, figure: PeakAnalysis) -> LinearSystem:
     """Return ``[u, d] -> y`` with the figure's worst case at the full stated uncertainty.
 
     For an RP that is the plant of the worst gain. Without a worst case it is the nominal plant.

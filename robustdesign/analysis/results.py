@@ -21,7 +21,7 @@ class _Result(Record):
         return repr(self)
 
 
-class Curve(_Result):
+class MuCurve(_Result):
     """Both bounds on mu over frequency."""
 
     omega: Samples
@@ -29,7 +29,7 @@ class Curve(_Result):
     lower: Samples
 
     def __repr__(self) -> str:
-        return f"Curve({len(self.omega)} frequencies)"
+        return f"MuCurve({len(self.omega)} frequencies)"
 
     def plot(self, ax: Axes | None = None, label: str = "mu") -> Axes:
         """Draw the upper bound as a line and the lower bound as dots of the same colour."""
@@ -105,7 +105,7 @@ class WorstGain(Peak):
     worst_case: WorstCase | None = None
 
 
-class Figure(Peak):
+class PeakAnalysis(Peak):
     """The peak of mu over the band: RS, an NP, an RP, or the peak of S, T or KS.
 
     Attributes
@@ -129,7 +129,7 @@ class Figure(Peak):
     unbounded: bool = False
     notes: tuple[str, ...] = ()
     beyond_band: Peak | None = None
-    curve: Curve | None = None
+    curve: MuCurve | None = None
     confirmation: Confirmation | None = None
     worst_case: WorstCase | None = None
     contributions: dict[str, float] = Field(default_factory=dict)
@@ -249,10 +249,10 @@ class LoopAnalysis(_Result):
     reason: str
     robustly_stable: bool | None = None
     tolerated_percent: Unlimited = 0.0
-    rs: Figure | None = None
-    np: dict[str, Figure] = Field(default_factory=dict)
-    rp: dict[str, Figure] = Field(default_factory=dict)
-    peaks: dict[str, Figure] = Field(default_factory=dict)
+    rs: PeakAnalysis | None = None
+    np: dict[str, PeakAnalysis] = Field(default_factory=dict)
+    rp: dict[str, PeakAnalysis] = Field(default_factory=dict)
+    peaks: dict[str, PeakAnalysis] = Field(default_factory=dict)
     low_frequency_sensitivity: Unlimited = math.inf
     margins: Margins | None = None
     sensitivities: Sensitivities | None = None

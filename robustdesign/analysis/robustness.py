@@ -9,17 +9,17 @@ import numpy as np
 
 from robustdesign.analysis.corners import worse_corner
 from robustdesign.analysis.growth import find_growth
-from robustdesign.analysis.peaks import TOLERANCE, Found, find_peak
+from robustdesign.analysis.peaks import TOLERANCE, PeakBounds, find_peak
 from robustdesign.analysis.perturbations import is_real, rank_one_blocks, worst_case
-from robustdesign.analysis.results import Confirmation, Curve, Figure, Peak, WorstGain
+from robustdesign.analysis.results import Confirmation, MuCurve, Peak, PeakAnalysis, WorstGain
 from robustdesign.analysis.worst_gain import find_worst_gain, inner_frequency
 from robustdesign.controllers import Controller
-from robustdesign.loop.closed_loop import ClosedChannel, Loop
+from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
 from robustdesign.loop.problem import Problem
 from robustdesign.ssv import bound_gradient, mu
 
 _AGREEMENT = 1e-4
-_NO_UNCERTAINTY = Figure(upper=0.0, lower=0.0, omega=0.0, certified=True)
+_NO_UNCERTAINTY = PeakAnalysis(upper=0.0, lower=0.0, omega=0.0, certified=True)
 
 
 def peak_figure(
@@ -30,7 +30,7 @@ def peak_figure(
     solver: str = "fast",
     jobs: int | None = None,
     quick: bool = False,
-) -> Figure:
+) -> PeakAnalysis:
     """Return one figure of a loop that `check_stability` has found stable.
 
     Parameters
@@ -40,13 +40,13 @@ def peak_figure(
     quick : bool
         Give only the peak, which is the same: no curve, confirmation, worst case or worst gain.
     """
-    loop = Loop(problem, controller, solver, jobs)
+    loop = ClosedLoop(problem, controller, solver, jobs)
     if key.startswith("rp.") and problem.has_uncertainty and not quick:
         return robust_performance(loop, key, figure_of(loop, "rs"))
     return figure_of(loop, key, quick)
 
 
-def figure_of(loop: Loop, key: str, quick: bool = False) -> Figure:
+def figure_of(loop: ClosedLoop, key: str, quick: bool = False) -> PeakAnalysis:
     """Return the figure `key`, but for the worst gain of an RP."""
     if key == "rs" and not loop.problem.has_uncertainty:
         return _NO_UNCERTAINTY
@@ -67,7 +67,7 @@ def figure_of(loop: Loop, key: str, quick: bool = False) -> Figure:
             "The figure comes from the exactly sampled plant, at a corner of their ranges."
         )
     if quick:
-        return Figure(**fields, notes=tuple(notes))
+        return PeakAnalysis(**fields, notes=tuple(notes))
 
     fields["curve"] = _curve(closed, peak)
     if loop.is_fast and peak.matrix is not None:
@@ -89,10 +89,10 @@ def figure_of(loop: Loop, key: str, quick: bool = False) -> Figure:
         elif peak.certified and not overall.certified:
             fields["certified"] = False
             notes += overall.notes
-    return Figure(**fields, notes=tuple(notes))
+    return PeakAnalysis(**fields, notes=tuple(notes))
 
 
-def robust_performance(loop: Loop, key: str, rs: Figure) -> Figure:
+def robust_performance(loop: ClosedLoop, key: str, rs: PeakAnalysis) -> PeakAnalysis:
     """Return an RP with its worst gain, which is finite only if the loop is robustly stable."""
     figure, closed = figure_of(loop, key), loop.closed(key)
     overall, notes = rs.beyond_band or rs, figure.notes
@@ -115,7 +115,7 @@ def robust_performance(loop: Loop, key: str, rs: Figure) -> Figure:
     return figure.model_copy(update={"worst_gain": gain, "notes": notes})
 
 
-def _curve(closed: ClosedChannel, peak: Found) -> Curve:
+def _curve(closed: Interconnection, peak: PeakBounds) -> MuCurve:
     loop = closed.loop
     omega = loop.grid(loop.density)
     finite = peak.upper < math.inf and 0 < peak.omega < math.inf
@@ -126,12 +126,12 @@ def _curve(closed: ClosedChannel, peak: Found) -> Curve:
     omega = omega[usable]
     # With real blocks mu can be a spike, which rounding of the frequency would miss.
     spike = np.where(omega == peak.omega, peak.lower if finite else 0.0, 0.0)
-    return Curve(
+    return MuCurve(
         omega=omega, upper=np.maximum(bounds.upper, spike), lower=np.maximum(bounds.lower, spike)
     )
 
 
-def _confirm(closed: ClosedChannel, peak: Found) -> Confirmation:
+def _confirm(closed: Interconnection, peak: PeakBounds) -> Confirmation:
     fast, lmi = (
         mu(peak.matrix, closed.channel.blocks, solver, lower=False, jobs=1)
         for solver in ("fast", "lmi")
@@ -141,7 +141,7 @@ def _confirm(closed: ClosedChannel, peak: Found) -> Confirmation:
     return Confirmation(fast=fast.upper, lmi=None if failed else lmi.upper, agrees=bool(agrees))
 
 
-def _explain(closed: ClosedChannel, peak: Found) -> dict[str, Any]:
+def _explain(closed: Interconnection, peak: PeakBounds) -> dict[str, Any]:
     """Return the worst case, and the share of each block in the peak."""
     loop, channel = closed.loop, closed.channel
     omega, matrix, delta = peak.omega, peak.matrix, peak.delta

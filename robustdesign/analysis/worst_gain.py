@@ -22,7 +22,7 @@ from robustdesign.analysis.perturbations import (
 )
 from robustdesign.analysis.results import WorstGain
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.closed_loop import ClosedChannel
+from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.numerics.stacks import largest_gain
 from robustdesign.ssv import Block, MuBounds, mu
 
@@ -33,10 +33,10 @@ _ROUNDS = 4
 _STEPS = 40
 
 
-def find_worst_gain(closed: ClosedChannel, omega: RealArray) -> WorstGain:
+def find_worst_gain(closed: Interconnection, omega: RealArray) -> WorstGain:
     """Return the worst gain of a robustly stable loop, searching first at `omega`."""
     loop, channel = closed.loop, closed.channel
-    search = _Search(closed)
+    search = _GainSearch(closed)
     search.raise_to(omega)
     upper, certified = math.inf, False
     for _ in range(_ROUNDS):
@@ -45,7 +45,7 @@ def find_worst_gain(closed: ClosedChannel, omega: RealArray) -> WorstGain:
             upper = search.gain
             break
         left = channel.left.wired(np.diag(search.row_scales()), np.eye(channel.left.n_inputs))
-        peak = find_peak(ClosedChannel(loop, replace(channel, left=left)), loop.band, [])
+        peak = find_peak(Interconnection(loop, replace(channel, left=left)), loop.band, [])
         if peak.upper <= 1:
             upper, certified = search.gain, peak.certified
             break
@@ -57,7 +57,7 @@ def find_worst_gain(closed: ClosedChannel, omega: RealArray) -> WorstGain:
     return search.result(upper, certified)
 
 
-def inner_frequency(closed: ClosedChannel, omega: float) -> float:
+def inner_frequency(closed: Interconnection, omega: float) -> float:
     """Move a frequency off 0, infinity and the Nyquist frequency, to where M is much the same."""
     speeds, top = np.abs(closed.loop.features), closed.loop.whole[1]
     if omega == math.inf:
@@ -65,10 +65,10 @@ def inner_frequency(closed: ClosedChannel, omega: float) -> float:
     return min(omega or 1e-4 * min(float(speeds.min()), top), top * (1 - 1e-4))
 
 
-class _Search:
+class _GainSearch:
     """The largest gain that any frequency so far has needed."""
 
-    def __init__(self, closed: ClosedChannel) -> None:
+    def __init__(self, closed: Interconnection) -> None:
         self._closed = closed
         self._rows = closed.channel.row_blocks == len(closed.channel.parts) - 1
         self._columns = closed.channel.column_blocks == len(closed.channel.parts) - 1

@@ -8,15 +8,15 @@ from robustdesign.boilers.superheater_control import (
     SuperheaterLinearization,
     SuperheaterStateFeedback,
 )
-from robustdesign.controllers import Structure
+from robustdesign.controllers import ControllerFamily
 
 MODELS = {
     model.name: model
     for model in (ASTROM_BELL, FIVE_STATE_DRUM, PELLEGRINETTI_BENTSMAN, SUPERHEATER)
 }
-STRUCTURES: dict[str, type[Structure]] = {
+FAMILIES: dict[str, type[ControllerFamily]] = {
     "superheater_linearization": SuperheaterLinearization,
     "superheater_state_feedback": SuperheaterStateFeedback,
 }
 
-__all__ = ["MODELS", "STRUCTURES"]
+__all__ = ["FAMILIES", "MODELS"]

@@ -12,9 +12,9 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import (
     Controller,
+    ControllerFamily,
     ControllerTable,
     Gains,
-    Structure,
     Suggestion,
     resolve_parameters,
 )
@@ -25,7 +25,7 @@ from robustdesign.systems.state_space import LinearSystem
 _OBSERVER_GAIN = 2.0
 
 
-class _ObservedStructure(Structure):
+class _ObservedFamily(ControllerFamily):
     """Poles at the roots of (s + bandwidth)(s^2 + 2 damping bandwidth s + bandwidth^2)."""
 
     form: ClassVar[str]
@@ -114,7 +114,7 @@ class LinearizationTable(ControllerTable):
     constant_target: bool = False
 
 
-class SuperheaterLinearization(_ObservedStructure):
+class SuperheaterLinearization(_ObservedFamily):
     """Exact feedback linearisation with integral action."""
 
     table_type = LinearizationTable
@@ -136,7 +136,7 @@ class SuperheaterLinearization(_ObservedStructure):
         return law, {"k1": polynomial[1], "k2": polynomial[0], "k3": polynomial[2]}
 
 
-class SuperheaterStateFeedback(_ObservedStructure):
+class SuperheaterStateFeedback(_ObservedFamily):
     """Proportional state feedback with integral action, placed at the operating point."""
 
     form = (

@@ -1,30 +1,30 @@
 """Controller structures: named parameters in, controller out."""
 
 from robustdesign.controllers.controller import Controller, Gains, NonlinearLaw
-from robustdesign.controllers.decoupling.family import DecouplingStructure
-from robustdesign.controllers.discrete_imc.family import DiscreteImc
-from robustdesign.controllers.family import ControllerTable, Structure
-from robustdesign.controllers.formula import TransferStructure
-from robustdesign.controllers.imc.family import ImcStructure
+from robustdesign.controllers.decoupling.family import DecouplingFamily
+from robustdesign.controllers.discrete_imc.family import DiscreteImcFamily
+from robustdesign.controllers.family import ControllerFamily, ControllerTable
+from robustdesign.controllers.formula import FormulaFamily
+from robustdesign.controllers.imc.family import ImcFamily
 from robustdesign.controllers.parameters import Parameter, Suggestion, resolve_parameters
-from robustdesign.controllers.pid.family import PidStructure
+from robustdesign.controllers.pid.family import PidFamily
 
-STRUCTURES: dict[str, type[Structure]] = {
-    "transfer": TransferStructure,
-    "pid": PidStructure,
-    "imc": ImcStructure,
-    "inverted_decoupling": DecouplingStructure,
-    "discrete_imc": DiscreteImc,
+FAMILIES: dict[str, type[ControllerFamily]] = {
+    "transfer": FormulaFamily,
+    "pid": PidFamily,
+    "imc": ImcFamily,
+    "inverted_decoupling": DecouplingFamily,
+    "discrete_imc": DiscreteImcFamily,
 }
 
 __all__ = [
-    "STRUCTURES",
+    "FAMILIES",
     "Controller",
+    "ControllerFamily",
     "ControllerTable",
     "Gains",
     "NonlinearLaw",
     "Parameter",
-    "Structure",
     "Suggestion",
     "resolve_parameters",
 ]

@@ -50,7 +50,7 @@ class ControllerTable(Table):
     tracking_time: Positive | None = None
 
 
-class Structure(ABC):
+class ControllerFamily(ABC):
     """A family of controllers for one plant.
 
     A subclass calls this constructor, then sets `parameters` with `resolve_parameters`.
@@ -130,7 +130,7 @@ class Structure(ABC):
         return back_calculation(self.build(values).system, self.tracking_time)
 
 
-class ContinuousStructure(Structure):
+class ContinuousFamily(ControllerFamily):
     """A structure that is designed in s, and sampled by Tustin's rule when `dt` is set."""
 
     @abstractmethod

@@ -7,7 +7,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers.controller import Controller, Gains
-from robustdesign.controllers.family import ContinuousStructure, ControllerTable, Values
+from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import (
     Parameter,
     Suggestion,
@@ -32,7 +32,7 @@ class TransferTable(ControllerTable):
     Kd: Any = None
 
 
-class TransferStructure(ContinuousStructure):
+class FormulaFamily(ContinuousFamily):
     """Matrices of expressions in s and the parameters."""
 
     table_type = TransferTable

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.generalized_plant import Channel
+from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.numerics.stacks import inverse
 
 _POINTS = 64
@@ -36,7 +36,7 @@ class Expansion:
     def __init__(
         self,
         matrix: Callable[[ComplexArray], ComplexArray],
-        channel: Channel,
+        channel: GeneralizedPlant,
         point: complex,
         radius: float,
     ) -> None:
@@ -82,7 +82,7 @@ class Expansion:
         return None
 
 
-def block_sizes(channel: Channel, sizes: Any) -> Any:
+def block_sizes(channel: GeneralizedPlant, sizes: Any) -> Any:
     """Return the largest entry of each pair of blocks, at each point."""
     blocks = np.arange(len(channel.parts))
     by_rows = np.maximum.reduceat(sizes, np.searchsorted(channel.row_blocks, blocks), axis=0)
@@ -94,7 +94,7 @@ def spectral_radii(sizes: RealArray) -> RealArray:
     return np.abs(np.linalg.eigvals(sizes.transpose(2, 0, 1))).max(axis=1)
 
 
-def influence(channel: Channel, sizes: RealArray, level: float) -> RealArray:
+def influence(channel: GeneralizedPlant, sizes: RealArray, level: float) -> RealArray:
     """Return how far a unit change of each element of M moves mu, relative to `level`.
 
     It is the gain of all paths that lead back through the other blocks, so it does not depend on

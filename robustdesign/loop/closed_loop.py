@@ -10,7 +10,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Controller, Gains
 from robustdesign.loop.axis_poles import Expansion
-from robustdesign.loop.generalized_plant import ASIDE, Channel, poles_of, value_at
+from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant, poles_of, value_at
 from robustdesign.loop.problem import Problem, frequency_grid
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time, to_s_plane
 
@@ -18,7 +18,7 @@ from robustdesign.loop.stability.check import closed_loop_modes, sample_time, to
 _CIRCLE = 0.25
 
 
-class Loop:
+class ClosedLoop:
     """A problem and a controller that stabilises its plant.
 
     Attributes
@@ -54,12 +54,12 @@ class Loop:
         lead = [-1 / controller.lead_time] if any(controller.lead) else []
         features = np.concatenate([problem.features, self.poles, self.controller_poles, slow, lead])
         self.features = features[features != 0] if features.any() else -np.ones(1, complex)
-        self._closed: dict[str, ClosedChannel] = {}
+        self._closed: dict[str, Interconnection] = {}
 
-    def closed(self, key: str) -> ClosedChannel:
+    def closed(self, key: str) -> Interconnection:
         """Return M for the figure `key`."""
         if key not in self._closed:
-            self._closed[key] = ClosedChannel(self, self.problem.channel(key, self.dt))
+            self._closed[key] = Interconnection(self, self.problem.channel(key, self.dt))
         return self._closed[key]
 
     def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
@@ -82,10 +82,10 @@ class Loop:
         )
 
 
-class ClosedChannel:
+class Interconnection:
     """The matrix M of one figure of one loop."""
 
-    def __init__(self, loop: Loop, channel: Channel) -> None:
+    def __init__(self, loop: ClosedLoop, channel: GeneralizedPlant) -> None:
         self.loop, self.channel = loop, channel
         # Poles that M has unless they cancel. Feedback moves the plant's own, but not their copies.
         removable = np.concatenate(

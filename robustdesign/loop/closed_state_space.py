@@ -12,8 +12,8 @@ import numpy as np
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spectral_radii
-from robustdesign.loop.closed_loop import ClosedChannel
-from robustdesign.loop.generalized_plant import Channel, value_at
+from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.generalized_plant import GeneralizedPlant, value_at
 from robustdesign.loop.stability.check import to_s_plane
 from robustdesign.systems.lead import with_lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
@@ -25,7 +25,7 @@ class NoProof(Exception):
     """The peak has to be sampled. The message completes "not proved, because"."""
 
 
-class Realization(NamedTuple):
+class ClosedStateSpace(NamedTuple):
     """A system with the mu of M, and the relative error found between the two."""
 
     system: LinearSystem
@@ -40,7 +40,7 @@ class _Scaling(NamedTuple):
     powers: np.ndarray
 
 
-def realize(closed: ClosedChannel, band: tuple[float, float]) -> Realization:
+def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSpace:
     """Return a proper system with no pole on the axis within `band`, or raise `NoProof`.
 
     It is M but for a scalar scaling of each block, which changes neither mu nor its witness.
@@ -67,10 +67,10 @@ def realize(closed: ClosedChannel, band: tuple[float, float]) -> Realization:
             scalings.append(scaling)
         cancelled.append(expansion)
     system = _without_modes(system.balanced(), cancelled)
-    return Realization(system, _disagreement(closed, system, scalings, band))
+    return ClosedStateSpace(system, _disagreement(closed, system, scalings, band))
 
 
-def open_loop(channel: Channel) -> LinearSystem:
+def open_loop(channel: GeneralizedPlant) -> LinearSystem:
     """Return ``[v; u] -> [z; y]``, without the weights and without the error's share of z."""
     wiring = channel.wiring
     system = reduce(add, [wiring.base.wired(out, into) for out, into in wiring.copies])
@@ -79,7 +79,9 @@ def open_loop(channel: Channel) -> LinearSystem:
     return replace(system, d=d)
 
 
-def _interconnect(channel: Channel, controller: Controller) -> tuple[LinearSystem, list[_Scaling]]:
+def _interconnect(
+    channel: GeneralizedPlant, controller: Controller
+) -> tuple[LinearSystem, list[_Scaling]]:
     wiring, plant = channel.wiring, open_loop(channel)
     (p, ny), q = wiring.error.shape, len(channel.column_blocks)
     # The outputs are z, with its share of e = r - y, and then what the controller measures.
@@ -135,7 +137,7 @@ def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
 
 
 def _scaled_at_zero(
-    system: LinearSystem, channel: Channel, powers: np.ndarray, corner: float
+    system: LinearSystem, channel: GeneralizedPlant, powers: np.ndarray, corner: float
 ) -> tuple[LinearSystem, _Scaling]:
     """Trade the poles at frequency 0 of some blocks against the zeros of others."""
     powers = powers - powers.min()
@@ -173,7 +175,10 @@ def _without_modes(system: LinearSystem, cancelled: list[Expansion]) -> LinearSy
 
 
 def _disagreement(
-    closed: ClosedChannel, system: LinearSystem, scalings: list[_Scaling], band: tuple[float, float]
+    closed: Interconnection,
+    system: LinearSystem,
+    scalings: list[_Scaling],
+    band: tuple[float, float],
 ) -> float:
     """Compare with the direct response, by what the difference could do to the peak of mu."""
     channel = closed.channel

@@ -27,7 +27,7 @@ Kind = Literal["parameter", "input", "additive", "output", "performance"]
 ASIDE = 1e-7
 
 
-class Part(NamedTuple):
+class NamedBlock(NamedTuple):
     """One block of Delta.
 
     `group` names its uncertainty, and `name` the block itself: "input" and "input.fuel".
@@ -63,12 +63,12 @@ class Wiring(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class GeneralizedPlant:
     """All of an interconnection that does not depend on the controller.
 
     Attributes
     ----------
-    parts : tuple of Part
+    parts : tuple of NamedBlock
     left, right : LinearSystem
         The weights on z and on v.
     dt : float
@@ -78,7 +78,7 @@ class Channel:
     """
 
     plant: Plant
-    parts: tuple[Part, ...]
+    parts: tuple[NamedBlock, ...]
     wiring: Wiring
     left: LinearSystem
     right: LinearSystem
@@ -120,7 +120,7 @@ class Channel:
         """The poles of the plant's realisation, as points s."""
         return poles_of(self.wiring.base)
 
-    def on_grid(self, omega: RealArray) -> Sweep:
+    def on_grid(self, omega: RealArray) -> OpenLoopResponse:
         """Prepare the interconnection at positive frequencies."""
         s = 1j * np.atleast_1d(np.asarray(omega, float))
         for pole in (*self.plant_poles, *self.weight_poles):
@@ -128,7 +128,7 @@ class Channel:
                 s[np.abs(s - pole) < ASIDE * pole.imag] = 1j * pole.imag * (1 - ASIDE)
         return self.at(s)
 
-    def at(self, s: ComplexArray) -> Sweep:
+    def at(self, s: ComplexArray) -> OpenLoopResponse:
         """Prepare the interconnection at complex points s."""
         wiring = self.wiring
         base = self._base_at(s)
@@ -140,7 +140,7 @@ class Channel:
         left, right = value_at(self.left, s), value_at(self.right, s)
         driven = product(whole[:, :q], right)
         from_error = apply(wiring.error.T, left.swapaxes(0, 1)).swapaxes(0, 1)
-        return Sweep(
+        return OpenLoopResponse(
             plant=whole[p:, q:],
             demand=wiring.setpoints[:, :, None] - driven[p:],
             constant=product(left, driven[:p]),
@@ -165,7 +165,7 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class OpenLoopResponse:
     """An interconnection at fixed frequencies, waiting for a controller's gains.
 
     ``M = constant + readout [u; e]``, where ``e = S (demand - plant f)``, ``u = Ky e + f`` and f

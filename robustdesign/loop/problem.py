@@ -14,9 +14,9 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name
 from robustdesign.controllers import Controller
-from robustdesign.loop.generalized_plant import Channel, Kind, poles_of
+from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, poles_of
 from robustdesign.loop.stability.check import sample_time, to_s_plane
-from robustdesign.loop.standard_loop import Aim, Dynamic, wire
+from robustdesign.loop.standard_loop import DynamicUncertainty, Performance, wire
 from robustdesign.loop.tables import (
     DynamicUncertaintyTable,
     FrequencyTable,
@@ -57,11 +57,11 @@ class Problem:
         self.performances = dict(performances or {})
         with at("uncertainty"):
             self.dynamics = self._read_dynamics(uncertainty or UncertaintyTable())
-        self.aims: dict[str, Aim] = {}
+        self.aims: dict[str, Performance] = {}
         for name, table in self.performances.items():
             with at("performance", name):
                 self.aims[name] = self._read_aim(table)
-        self._channels: dict[tuple[str, float], Channel] = {}
+        self._channels: dict[tuple[str, float], GeneralizedPlant] = {}
         self.band_of(0.0)
 
         weights = [dynamic.weight for dynamic in self.dynamics]
@@ -83,7 +83,7 @@ class Problem:
         fixed.plant, fixed._channels = self.plant.with_parameters(values), {}
         return fixed
 
-    def channel(self, key: str, dt: float = 0.0) -> Channel:
+    def channel(self, key: str, dt: float = 0.0) -> GeneralizedPlant:
         """Return the interconnection of a figure, for a controller with sample time `dt`.
 
         `key` is "rs", "np.NAME", "rp.NAME", "peaks.S", "peaks.T" or "peaks.KS"; or, for the disk
@@ -116,7 +116,7 @@ class Problem:
             dt = dt or controller.system.dt
         return frequency_grid(features, self.band_of(dt), per_decade)
 
-    def _wire(self, key: str, dt: float) -> Channel:
+    def _wire(self, key: str, dt: float) -> GeneralizedPlant:
         plant = self.plant
         kind, _, name = key.partition(".")
         if key == "rs":
@@ -128,14 +128,18 @@ class Problem:
             output = PEAKS[find_name(name, PEAKS, "peak")]
             size = len(plant.inputs if output == "effort" else plant.outputs)
             return wire(
-                plant, dt, [], False, Aim({output: LinearSystem.identity(size)}, ("offsets",))
+                plant,
+                dt,
+                [],
+                False,
+                Performance({output: LinearSystem.identity(size)}, ("offsets",)),
             )
         if kind == "disk":
             return self._disk(find_name(name, ["inputs", "outputs", "both"], "disk margin"), dt)
         aim = self.aims[find_name(name, self.aims, "performance")]
         return wire(plant, dt, self.dynamics if kind == "rp" else [], kind == "rp", aim)
 
-    def _disk(self, where: str, dt: float) -> Channel:
+    def _disk(self, where: str, dt: float) -> GeneralizedPlant:
         """Each channel times ``(1 + d/2)/(1 - d/2)``: a unit uncertainty, with I/2 added to M."""
         unit = DynamicUncertaintyTable(weight=1)
         kinds = [kind for kind in _KINDS[::2] if where in (f"{kind}s", "both")]
@@ -145,8 +149,8 @@ class Problem:
         direct[:size, :size] += np.eye(size) / 2
         return replace(channel, wiring=channel.wiring._replace(direct=direct))
 
-    def _read_dynamics(self, uncertainty: UncertaintyTable) -> list[Dynamic]:
-        dynamics: list[Dynamic] = []
+    def _read_dynamics(self, uncertainty: UncertaintyTable) -> list[DynamicUncertainty]:
+        dynamics: list[DynamicUncertainty] = []
         for kind in _KINDS:
             tables = getattr(uncertainty, kind)
             for index, table in enumerate(tables):
@@ -158,7 +162,7 @@ class Problem:
                     dynamics.append(self._dynamic(kind, name, table))
         return dynamics
 
-    def _dynamic(self, kind: Kind, name: str, table: DynamicUncertaintyTable) -> Dynamic:
+    def _dynamic(self, kind: Kind, name: str, table: DynamicUncertaintyTable) -> DynamicUncertainty:
         into = self.plant.inputs if kind == "input" else self.plant.outputs
         out_of = self.plant.outputs if kind == "output" else self.plant.inputs
         structure = table.structure or ("full" if kind == "additive" else "diagonal")
@@ -168,9 +172,9 @@ class Problem:
             )
         channels = into if structure == "diagonal" else None
         weight = self._weight(table.weight, into, "weight")
-        return Dynamic(kind, name, weight, (len(into), len(out_of)), channels)
+        return DynamicUncertainty(kind, name, weight, (len(into), len(out_of)), channels)
 
-    def _read_aim(self, table: PerformanceTable) -> Aim:
+    def _read_aim(self, table: PerformanceTable) -> Performance:
         if "disturbances" in table.inputs and not self.plant.disturbances:
             raise InputError(
                 'the plant has no disturbances; add Gd to [plant], or use "inputs" for a load at '
@@ -180,7 +184,7 @@ class Problem:
         outputs = {"error": self._weight(table.weight, self.plant.outputs, "weight")}
         if table.effort is not None:
             outputs["effort"] = self._weight(table.effort, self.plant.inputs, "effort")
-        return Aim(outputs, tuple(dict.fromkeys(table.inputs)))
+        return Performance(outputs, tuple(dict.fromkeys(table.inputs)))
 
     def _weight(self, value: Any, channels: Sequence[str], key: str) -> LinearSystem:
         dt = self.plant.system.dt

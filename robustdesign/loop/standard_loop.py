@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.loop.generalized_plant import Channel, Kind, Part, Wiring
+from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring
 from robustdesign.numerics.spectra import reach
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Complex, Full
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 
-class Dynamic(NamedTuple):
+class DynamicUncertainty(NamedTuple):
     """An input, additive or output uncertainty: ``weight @ Delta``, with Delta of `shape`."""
 
     kind: Kind
@@ -28,15 +28,17 @@ class Dynamic(NamedTuple):
     shape: tuple[int, int]
     channels: tuple[str, ...] | None  # The names of its scalars; None for a full block.
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[NamedBlock]:
         """Return its blocks."""
         if self.channels is None or self.shape == (1, 1):
             block = Complex(1) if self.shape == (1, 1) else Full(*self.shape)
-            return [Part(self.kind, self.name, self.name, block)]
-        return [Part(self.kind, self.name, f"{self.name}.{c}", Complex(1)) for c in self.channels]
+            return [NamedBlock(self.kind, self.name, self.name, block)]
+        return [
+            NamedBlock(self.kind, self.name, f"{self.name}.{c}", Complex(1)) for c in self.channels
+        ]
 
 
-class Aim(NamedTuple):
+class Performance(NamedTuple):
     """A performance block: the signals that it weighs, and the kinds of input that excite them.
 
     Outputs are "error", "effort" and "response", which is G u. Inputs are "setpoints",
@@ -48,8 +50,12 @@ class Aim(NamedTuple):
 
 
 def wire(
-    plant: Plant, dt: float, dynamics: Sequence[Dynamic], parameters: bool, aim: Aim | None
-) -> Channel:
+    plant: Plant,
+    dt: float,
+    dynamics: Sequence[DynamicUncertainty],
+    parameters: bool,
+    aim: Performance | None,
+) -> GeneralizedPlant:
     """Return the interconnection with these uncertainties, in the order given, and then `aim`."""
     nu, ny, nd = len(plant.inputs), len(plant.outputs), len(plant.disturbances)
     names = {"inputs": plant.inputs, "disturbances": plant.disturbances, "effort": plant.inputs}
@@ -65,13 +71,13 @@ def wire(
     # On the bypass the disturbances meet the parameters once more.
     repeats = 2 if bypass and nw and _disturbances_reach_parameters(base, nw, nd) else 1
     parts = [
-        Part("parameter", name, name, type(block)(repeats * block.rows))
+        NamedBlock("parameter", name, name, type(block)(repeats * block.rows))
         for name, block in zip(plant.lft.names if scalars else (), scalars, strict=True)
     ]
     parts += [part for dynamic in dynamics for part in dynamic.parts()]
     if aim:
         parts.append(
-            Part("performance", "performance", "performance", Full(len(columns), len(rows)))
+            NamedBlock("performance", "performance", "performance", Full(len(columns), len(rows)))
         )
 
     q = sum(part.block.rows for part in parts)
@@ -127,7 +133,7 @@ def wire(
 
     p = len(direct) - ny
     weights = list(aim.outputs.values()) if aim else []
-    return Channel(
+    return GeneralizedPlant(
         plant,
         tuple(parts),
         Wiring(base, copies, direct, error[:p], given["setpoints"][:, :q], d[:, :q]),

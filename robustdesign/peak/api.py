@@ -23,9 +23,9 @@ from robustdesign.peak.prepare import (
 )
 from robustdesign.peak.rational_proof import prove
 from robustdesign.peak.result import MuPeak, Sweep
-from robustdesign.peak.search import Search
+from robustdesign.peak.search import PeakSearch
 from robustdesign.peak.witness import Witness, best_witness, crossing_witness
-from robustdesign.ssv.blocks import Structure, parse_blocks, structure_of
+from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
 
 _SMALLEST_TOLERANCE = 1e-6
 _SAMPLED_TOLERANCE = 1e-3
@@ -143,7 +143,7 @@ def sampled_peak(
         return np.ascontiguousarray(matrices.transpose(2, 0, 1))
 
     solves = 1500 if str(solver).lower() == "fast" else 300
-    search = Search(
+    search = PeakSearch(
         stacked,
         structure,
         solver,
@@ -173,7 +173,7 @@ def _number(value: Any, name: str, low: float, high: float) -> float:
     return float(value)
 
 
-def _structure_for(shape: tuple[int, ...], blocks: Any) -> Structure:
+def _structure_for(shape: tuple[int, ...], blocks: Any) -> BlockStructure:
     structure = structure_of(parse_blocks(blocks))
     if shape != structure.shape:
         raise InputError(
@@ -185,7 +185,7 @@ def _structure_for(shape: tuple[int, ...], blocks: Any) -> Structure:
 
 def _proved(
     system: StateSpace,
-    structure: Structure,
+    structure: BlockStructure,
     dt: float,
     band: Band,
     tolerance: float,
@@ -216,7 +216,7 @@ def _proved(
     solves = int(np.clip(3e8 / (len(system.a) + 30) ** 3, 40, 2000))
     if str(solver).lower() != "fast":
         solves = min(solves, 400)
-    search = Search(
+    search = PeakSearch(
         system.response, structure, solver, jobs, tolerance=tolerance, max_solves=solves
     )
     search.begin(first_grid(poles[np.abs(poles) > system.rounding], (low, high)))
@@ -230,7 +230,7 @@ def _proved(
     return _result(search, witness, upper, notes, unwarped)
 
 
-def _locate(search: Search) -> Witness | None:
+def _locate(search: PeakSearch) -> Witness | None:
     """Find the peak, and return any witness that was met on the way."""
     witness = crossing_witness(search) if search.structure.has_real else None
     if witness is not None:
@@ -242,7 +242,7 @@ def _locate(search: Search) -> Witness | None:
 
 
 def _result(
-    search: Search,
+    search: PeakSearch,
     known: Witness | None,
     proved: float | None,
     notes: list[str],

@@ -9,7 +9,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.peak.pieces import Knot
-from robustdesign.peak.search import Search
+from robustdesign.peak.search import PeakSearch
 
 Band = tuple[float, float]
 
@@ -53,7 +53,7 @@ def first_grid(features: ComplexArray, band: Band, beyond: float = 30.0) -> Real
 
 
 def levelled_grid(
-    search: Search, features: ComplexArray, band: Band
+    search: PeakSearch, features: ComplexArray, band: Band
 ) -> tuple[RealArray, list[str]]:
     """Return finite frequencies that reach toward 0 and infinity until mu levels off.
 
@@ -79,7 +79,7 @@ def levelled_grid(
     return np.unique(np.concatenate(added)), notes
 
 
-def _rising(search: Search, inner: Knot, outer: Knot) -> bool:
+def _rising(search: PeakSearch, inner: Knot, outer: Knot) -> bool:
     """Say whether mu grows outward, or a loop through one or two blocks that may overtake it."""
     if outer.upper > inner.upper * (1 + _LEVEL):
         return True
@@ -92,7 +92,7 @@ def _rising(search: Search, inner: Knot, outer: Knot) -> bool:
     return bool(np.any((loops[1] > 2 * loops[0]) & (loops[1] > 1e-6 * loops[1].max())))
 
 
-def solve_limits(search: Search, band: Band) -> None:
+def solve_limits(search: PeakSearch, band: Band) -> None:
     """Solve at 0 and infinity too, if the band has them and the response converges there.
 
     The limit is a real matrix, for which real blocks can do what they cannot do next to it.

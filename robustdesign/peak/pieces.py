@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
 
@@ -74,7 +74,12 @@ class Piece:
     """
 
     def __init__(
-        self, low: Knot, high: Knot, omega: RealArray, matrices: ComplexArray, structure: Structure
+        self,
+        low: Knot,
+        high: Knot,
+        omega: RealArray,
+        matrices: ComplexArray,
+        structure: BlockStructure,
     ) -> None:
         self.low, self.high, self.omega, self.matrices = low, high, omega, matrices
         self.structure = structure

@@ -15,7 +15,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.peak.pieces import Piece
 from robustdesign.peak.prepare import StateSpace, balanced_states
-from robustdesign.peak.search import Search
+from robustdesign.peak.search import PeakSearch
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
 
@@ -25,7 +25,7 @@ _WIDEST_PIECE = 2e3
 _TESTED_SHARE = 0.9
 
 
-def prove(search: Search, system: StateSpace) -> float | None:
+def prove(search: PeakSearch, system: StateSpace) -> float | None:
     """Return a level that mu is proved not to pass, or None if rounding prevents any proof."""
     for _ in range(200):
         search.settle()

@@ -10,7 +10,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.peak.pieces import Knot, Piece, filling
-from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.engine import mu
 from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.certificate import certified_bound
@@ -29,7 +29,7 @@ _BLENDS = 10.0 ** np.arange(2.0, -9.0, -0.5)
 _SOLVER_NOISE = 3e-7
 
 
-class Search:
+class PeakSearch:
     """A partition of the band into pieces, refined until none rises above the peak found.
 
     Attributes
@@ -47,7 +47,7 @@ class Search:
     def __init__(
         self,
         response: Response,
-        structure: Structure,
+        structure: BlockStructure,
         solver: str,
         jobs: int | None,
         *,

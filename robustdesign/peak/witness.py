@@ -15,8 +15,8 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.peak.pieces import Knot
-from robustdesign.peak.search import Search
-from robustdesign.ssv.blocks import Real, Structure
+from robustdesign.peak.search import PeakSearch
+from robustdesign.ssv.blocks import BlockStructure, Real
 from robustdesign.ssv.lower.search import lower_bounds
 from robustdesign.ssv.upper.scalings import Scalings
 
@@ -43,7 +43,7 @@ def better(first: Witness | None, second: Witness | None) -> Witness | None:
     return first
 
 
-def best_witness(search: Search, known: Witness | None) -> Witness | None:
+def best_witness(search: PeakSearch, known: Witness | None) -> Witness | None:
     """Search at the summit, then at the other knots and between them while a gap remains."""
     summit = search.summit()
     best = better(next(iter(_at_knots(search, [summit], effort=8)), None), known)
@@ -68,7 +68,7 @@ def best_witness(search: Search, known: Witness | None) -> Witness | None:
     return best
 
 
-def _at_knots(search: Search, knots: list[Knot], effort: int) -> list[Witness]:
+def _at_knots(search: PeakSearch, knots: list[Knot], effort: int) -> list[Witness]:
     if not knots:
         return []
     scalings = Scalings(*map(np.concatenate, zip(*(knot.optimal for knot in knots), strict=True)))
@@ -81,7 +81,7 @@ def _at_knots(search: Search, knots: list[Knot], effort: int) -> list[Witness]:
     ]
 
 
-def crossing_witness(search: Search) -> Witness | None:
+def crossing_witness(search: PeakSearch) -> Witness | None:
     """Follow the eigenvalues of Q M along the samples for corners Q, and climb from the best."""
     omega, matrices, _ = search.samples()
     inside = (omega > 0) & (omega < math.inf)
@@ -107,7 +107,7 @@ def crossing_witness(search: Search) -> Witness | None:
     return best
 
 
-def _corners(structure: Structure, count: int) -> list[ComplexArray]:
+def _corners(structure: BlockStructure, count: int) -> list[ComplexArray]:
     """Return perturbations whose blocks are all 1 or -1: every one up to sign, or a sample."""
     free = len(structure.blocks) - 1
     signs = np.random.default_rng(0).choice([1.0, -1.0], (count, free))
@@ -135,7 +135,7 @@ def _nearest(products: ComplexArray, guess: complex) -> ComplexArray:
 
 
 def _cross(
-    search: Search, direction: ComplexArray, omega: float, guess: complex, nudge: float
+    search: PeakSearch, direction: ComplexArray, omega: float, guess: complex, nudge: float
 ) -> _Crossing | None:
     """Move the frequency, by Newton's method, until the eigenvalue near `guess` is real."""
     low, high = search.pieces[0].low.omega, search.pieces[-1].high.omega
@@ -161,7 +161,7 @@ def _cross(
 
 
 def _climb(
-    search: Search, direction: ComplexArray, omega: float, guess: complex, nudge: float
+    search: PeakSearch, direction: ComplexArray, omega: float, guess: complex, nudge: float
 ) -> Witness | None:
     """Move the real parameters of Q uphill, with the frequency keeping the eigenvalue real."""
     reals = [placed for placed in search.structure.placed if isinstance(placed.block, Real)]

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from robustdesign.analysis import Figure
+from robustdesign.analysis import PeakAnalysis
 from robustdesign.common.drawing import literal
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.report.wording import frequency_unit
@@ -59,7 +59,7 @@ def page_style() -> Iterator[None]:
 def mu_curves(results: Results) -> str | None:
     """Draw RS and each RP over frequency, for every controller."""
     shown = ("RS", "RP") if results.has_uncertainty else ("RP",)
-    panels: dict[str, dict[str, Figure]] = {}
+    panels: dict[str, dict[str, PeakAnalysis]] = {}
     for name, result in results.controllers.items():
         for label, figure in labelled_figures(result).items():
             if label.startswith(shown) and figure.curve is not None:

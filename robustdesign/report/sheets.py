@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from robustdesign.analysis.results import DiskMargin, Figure
+from robustdesign.analysis.results import DiskMargin, PeakAnalysis
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.report.wording import frequency_unit, mu_value, number, percent_at_least
 from robustdesign.simulation import Response
@@ -59,7 +59,7 @@ def figure_sheet(results: Results) -> Sheet:
     return Sheet("Figures", header, rows, notes, tuple(range(len(header))))
 
 
-def _marked(figure: Figure | None) -> str:
+def _marked(figure: PeakAnalysis | None) -> str:
     if figure is None:
         return "-"
     sampled = not figure.certified and math.isfinite(figure.upper)
@@ -101,7 +101,7 @@ def bounds_sheet(results: Results) -> Sheet:
     return Sheet("Bounds", header, _without_repeats(rows), notes, (0, 1, 5, 6, 7))
 
 
-def _check(figure: Figure) -> str:
+def _check(figure: PeakAnalysis) -> str:
     check = figure.confirmation
     if check is None:
         return "-"
@@ -110,7 +110,7 @@ def _check(figure: Figure) -> str:
     return "agrees" if check.agrees else f"DIFFERS: {number(check.lmi, 7)}"
 
 
-def _shares(figure: Figure) -> str:
+def _shares(figure: PeakAnalysis) -> str:
     if len(figure.contributions) < 2:
         return ""
     ranked = sorted(figure.contributions.items(), key=lambda item: -item[1])

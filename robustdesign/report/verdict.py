@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from robustdesign.analysis import Figure, WorstCase
+from robustdesign.analysis import PeakAnalysis, WorstCase
 from robustdesign.report.wording import frequency, mu_value, number, percent_at_least, sentence
 from robustdesign.study import ControllerResult, Results
 
@@ -45,14 +45,14 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
     return found
 
 
-def labelled_figures(result: ControllerResult) -> dict[str, Figure]:
+def labelled_figures(result: ControllerResult) -> dict[str, PeakAnalysis]:
     """Return RS and each RP and NP, under the names that the reader sees."""
     figures = {} if result.rs is None else {"RS": result.rs}
     figures |= {f"RP {name}": figure for name, figure in result.rp.items()}
     return figures | {f"NP {name}": figure for name, figure in result.np.items()}
 
 
-def _robust_stability(result: ControllerResult, rs: Figure, time_unit: str) -> Finding:
+def _robust_stability(result: ControllerResult, rs: PeakAnalysis, time_unit: str) -> Finding:
     tolerated = f"{percent_at_least(result.tolerated_percent)} of the stated uncertainty"
     proved = rs.certified and (rs.beyond_band is None or rs.beyond_band.certified)
     evidence = "proved" if proved else "sampled, not proved"
@@ -96,7 +96,7 @@ def _specification(name: str, result: ControllerResult, results: Results) -> Fin
     return Finding("bad", f"{subject} is not met.", f"{value}{cause}.{worst}")
 
 
-def _worst_gain(rp: Figure, time_unit: str) -> str:
+def _worst_gain(rp: PeakAnalysis, time_unit: str) -> str:
     gain = rp.worst_gain
     if gain is None or gain.worst_case is None or not math.isfinite(gain.upper):
         return ""
@@ -113,7 +113,7 @@ def _by_name(case: WorstCase) -> str:
     return f", with {', '.join(parts)}" if parts else ""
 
 
-def _main_cause(figure: Figure) -> str:
+def _main_cause(figure: PeakAnalysis) -> str:
     if len(figure.contributions) < 2:
         return ""
     name, share = max(figure.contributions.items(), key=lambda item: item[1])

@@ -10,7 +10,7 @@ import numpy as np
 from robustdesign.analysis import LoopAnalysis, random_plants, worst_plant
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name, find_name, match_name
-from robustdesign.controllers import Structure
+from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.result import STABLE
 from robustdesign.plants.plant import Plant
@@ -65,12 +65,12 @@ class Scenario:
         if self.needs_analysis:
             self._process = self._process.perturbed(process.plant.system, "worst case")
         self._experiment = Experiment(table, self._process)
-        self._reference: tuple[str, Structure] | None = None
+        self._reference: tuple[str, ControllerFamily] | None = None
 
     def __repr__(self) -> str:
         return f"Scenario(duration={self.table.duration:g}, plant={self._process.description!r})"
 
-    def bind(self, structures: Mapping[str, Structure]) -> None:
+    def bind(self, structures: Mapping[str, ControllerFamily]) -> None:
         """Check the scenario against the study's controllers, and make J_M a quantity."""
         for name, structure in structures.items():
             try:
@@ -95,7 +95,7 @@ class Scenario:
 
     def run(
         self,
-        structure: Structure,
+        structure: ControllerFamily,
         values: Mapping[str, float],
         analysis: LoopAnalysis | None = None,
         curves: bool = True,
@@ -126,7 +126,7 @@ class Scenario:
 
     def _run(
         self,
-        structure: Structure,
+        structure: ControllerFamily,
         values: Mapping[str, float],
         analysis: LoopAnalysis | None,
         curves: bool,

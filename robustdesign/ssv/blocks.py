@@ -16,7 +16,7 @@ from robustdesign.common.errors import InputError, InputTypeError, at
 MAX_SIZE = 256
 MAX_UNKNOWNS = 2048
 
-# Block kinds as compiled code sees them, in the first column of `Structure.table`.
+# Block kinds as compiled code sees them, in the first column of `BlockStructure.table`.
 REAL, COMPLEX, FULL = 0, 1, 2
 
 _EXAMPLE = "such as [Real(2), Complex(1), Full(2, 3)] or [[-2, 0], [1, 0], [2, 3]]"
@@ -139,7 +139,7 @@ class Placed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class BlockStructure:
     """A block structure laid out on a matrix M.
 
     Attributes
@@ -183,7 +183,7 @@ class Structure:
 
 
 @lru_cache(maxsize=256)
-def structure_of(blocks: tuple[Block, ...]) -> Structure:
+def structure_of(blocks: tuple[Block, ...]) -> BlockStructure:
     """Lay out `blocks`, or refuse them if they are past the size limits."""
     placed, table = [], []
     row = col = unknowns = 0
@@ -207,7 +207,7 @@ def structure_of(blocks: tuple[Block, ...]) -> Structure:
             "Real(n) takes 2 n^2 and Complex(n) takes n^2, so repeat the scalars less often",
             "blocks",
         )
-    return Structure(
+    return BlockStructure(
         blocks, tuple(placed), (row, col), np.array(table, np.int64), *_groups(blocks), unknowns
     )
 

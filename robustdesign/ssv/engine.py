@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
-from robustdesign.ssv.blocks import Structure, parse_blocks, structure_of
+from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
 from robustdesign.ssv.bounds import MuBounds
 from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.certificate import certified_bound
@@ -121,7 +121,7 @@ def mu(
 
 
 def _replace_invalid(
-    stack: ComplexArray, structure: Structure, scalings: Scalings, upper: RealArray
+    stack: ComplexArray, structure: BlockStructure, scalings: Scalings, upper: RealArray
 ) -> NDArray[np.bool_]:
     """Put D = I and G = 0, with their bound, wherever the scalings prove nothing."""
     invalid = ~np.isfinite(upper)
@@ -157,7 +157,7 @@ def _checked_jobs(jobs: int | None) -> int | None:
     return None if jobs == -1 else int(jobs)
 
 
-def _checked_stack(matrix: ArrayLike, structure: Structure) -> tuple[ComplexArray, bool]:
+def _checked_stack(matrix: ArrayLike, structure: BlockStructure) -> tuple[ComplexArray, bool]:
     """Return a copy of M with frequency first, and whether M was a single matrix."""
     if hasattr(matrix, "ninputs"):
         raise InputTypeError(
@@ -213,7 +213,9 @@ def _finite_copy(matrices: NDArray[Any], single: bool) -> ComplexArray:
     return stack
 
 
-def _checked_start(start: MuBounds | None, structure: Structure, count: int) -> RealArray | None:
+def _checked_start(
+    start: MuBounds | None, structure: BlockStructure, count: int
+) -> RealArray | None:
     """Return the diagonal of the earlier ``d_cols``, shaped (n, q)."""
     if start is None:
         return None

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray, adjoint
 from robustdesign.common.errors import InputError
-from robustdesign.ssv.blocks import Full, Real, Structure, structure_of
+from robustdesign.ssv.blocks import BlockStructure, Full, Real, structure_of
 from robustdesign.ssv.bounds import MuBounds
 
 # Eigenvalues this close to the largest, relatively, may all be active at the optimum.
@@ -61,7 +61,7 @@ def bound_gradient(M: ArrayLike, bounds: MuBounds) -> ComplexArray:
 
 
 def _stationary_dual(
-    structure: Structure, m: ComplexArray, g: ComplexArray, values: RealArray, v: ComplexArray
+    structure: BlockStructure, m: ComplexArray, g: ComplexArray, values: RealArray, v: ComplexArray
 ) -> ComplexArray:
     """Return ``Z = V U V^H`` of trace 1 that best meets the optimality conditions.
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.ssv.blocks import Full, Real, Structure
+from robustdesign.ssv.blocks import BlockStructure, Full, Real
 
 _EPSILON = 2.0**-52
 _STRUCTURE_TOLERANCE = 1e-12
@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 2**17
 
 
 def certificates_hold(
-    structure: Structure,
+    structure: BlockStructure,
     matrix: ComplexArray,
     upper: Any,
     lower: Any,
@@ -74,7 +74,7 @@ def _agree(given: ComplexArray, structured: ComplexArray) -> bool:
 
 
 def _upper_holds(
-    structure: Structure,
+    structure: BlockStructure,
     m: ComplexArray,
     upper: RealArray,
     d_rows: ComplexArray,
@@ -126,7 +126,7 @@ def _upper_holds(
 
 
 def _lower_holds(
-    structure: Structure, m: ComplexArray, lower: RealArray, delta: ComplexArray
+    structure: BlockStructure, m: ComplexArray, lower: RealArray, delta: ComplexArray
 ) -> bool:
     if len(m) == 0:
         return True

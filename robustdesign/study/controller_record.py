@@ -14,7 +14,7 @@ from robustdesign.systems.stored import SystemRecord
 PARTS = ("feedback", "setpoint", "feedforward", "all")
 
 
-class Realization(Record):
+class ControllerRecord(Record):
     """The controller from [r, y, d] to u.
 
     Attributes
@@ -71,7 +71,7 @@ class Realization(Record):
         return control.combine_tf(rows)
 
     def __repr__(self) -> str:
-        return f"Realization({self.system!r})"
+        return f"ControllerRecord({self.system!r})"
 
 
 def _element(system: Any, row: int, column: int) -> Any:

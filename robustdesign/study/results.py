@@ -18,7 +18,7 @@ from robustdesign.common.names import find_name
 from robustdesign.common.records import Record, Unlimited
 from robustdesign.plants.nonlinear.summary import Linearization
 from robustdesign.simulation import Response
-from robustdesign.study.controller_record import Realization
+from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.format.text import decode
 from robustdesign.study.published import Comparison
 from robustdesign.tuning import Tuning
@@ -45,7 +45,7 @@ class ControllerResult(LoopAnalysis):
         Values derived from the parameters, to commission or to compare with a paper.
     sample_time : float or None
         None for a continuous controller.
-    realization : Realization or None
+    realization : ControllerRecord or None
         Its state-space matrices. None if tuning found no stable loop.
     scenarios, worst_case_scenarios : dict of Response
         Each scenario as stated; and those on the nominal plant again on the worst one.
@@ -60,7 +60,7 @@ class ControllerResult(LoopAnalysis):
     form: str = ""
     settings: dict[str, Unlimited | list[Unlimited]] = {}
     sample_time: float | None = None
-    realization: Realization | None = None
+    realization: ControllerRecord | None = None
     scenarios: dict[str, Response] = {}
     worst_case_scenarios: dict[str, Response] = {}
     tuning: Tuning | None = None

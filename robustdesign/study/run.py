@@ -10,11 +10,11 @@ from robustdesign.analysis import analyze_loop
 from robustdesign.common.errors import at, in_file
 from robustdesign.common.names import find_name
 from robustdesign.common.tables import to_number
-from robustdesign.controllers import Structure
+from robustdesign.controllers import ControllerFamily
 from robustdesign.plants.nonlinear.summary import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
-from robustdesign.study.controller_record import Realization
+from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
@@ -155,7 +155,7 @@ def _values(
     return values
 
 
-def _completed(structure: Structure, given: Mapping[str, float]) -> dict[str, float]:
+def _completed(structure: ControllerFamily, given: Mapping[str, float]) -> dict[str, float]:
     values = {}
     for typed, value in given.items():
         with at("parameters", typed):
@@ -245,7 +245,7 @@ def _controller_result(
         form=controller.form,
         settings=controller.settings,
         sample_time=structure.dt or None,
-        realization=Realization.of(controller),
+        realization=ControllerRecord.of(controller),
         scenarios={key: run.run(structure, values, loop) for key, run in setup.scenarios.items()},
         worst_case_scenarios={
             key: run.run(structure, values, loop)

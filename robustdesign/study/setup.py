@@ -7,12 +7,12 @@ from typing import Any, Self
 
 from robustdesign.boilers import MODELS
 from robustdesign.common.errors import InputError, at
-from robustdesign.controllers import Structure
+from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.plants.nonlinear.summary import Linearization
 from robustdesign.plants.plant_table import build_plant
 from robustdesign.simulation import Scenario
-from robustdesign.study.format.schema import STRUCTURES, StudyTable
+from robustdesign.study.format.schema import FAMILIES, StudyTable
 from robustdesign.study.results import ControllerResult
 from robustdesign.tuning import Task
 
@@ -27,7 +27,7 @@ class Setup:
 
     table: StudyTable
     problem: Problem
-    structures: dict[str, Structure]
+    structures: dict[str, ControllerFamily]
     scenarios: dict[str, Scenario]
     worst_cases: dict[str, Scenario]
     folder: Path
@@ -46,7 +46,7 @@ class Setup:
         structures = {}
         for name, entry in table.controllers.items():
             with at("controllers", name):
-                structures[name] = STRUCTURES[entry.structure.type](entry.structure, plant)
+                structures[name] = FAMILIES[entry.structure.type](entry.structure, plant)
 
         plants = {}
         for name, other in table.plants.items():
@@ -124,10 +124,10 @@ class Setup:
             return Task(name, self.problem, self.structures[name], goal, self.scenarios)
 
 
-def _is_free(structure: Structure) -> bool:
+def _is_free(structure: ControllerFamily) -> bool:
     return any(parameter.free for parameter in structure.parameters.values())
 
 
-def _lacks_values(structure: Structure) -> bool:
+def _lacks_values(structure: ControllerFamily) -> bool:
     missing = any(parameter.value is None for parameter in structure.parameters.values())
     return missing and not structure.starts()

@@ -14,7 +14,7 @@ _CIRCLE_POINTS = 32
 _NOISE = 1e-9
 
 
-class Evaluator:
+class ResponseEvaluator:
     """Solves for states and delayed signals stage by stage, at many points at once.
 
     Signals that do not feed back on each other cost one division each, so a matrix of

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales
-from robustdesign.systems.evaluation import Evaluator
+from robustdesign.systems.evaluation import ResponseEvaluator
 
 _SINGULAR = 1e13
 
@@ -114,8 +114,8 @@ class LinearSystem:
         return f"LinearSystem({self.n_outputs} x {self.n_inputs}, {self.n_states} states, {time})"
 
     @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Evaluator(self.a, self.b, self.c, self.d, self.delays)
+    def _evaluator(self) -> ResponseEvaluator:
+        return ResponseEvaluator(self.a, self.b, self.c, self.d, self.delays)
 
     def at(self, s: ArrayLike) -> ComplexArray:
         """Evaluate at complex points s (or z), as ``(outputs, inputs, points)``.

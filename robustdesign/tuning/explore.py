@@ -11,7 +11,7 @@ from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.samplers import RandomSampler, TPESampler
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.tuning.goal import Aim, Trial
+from robustdesign.tuning.goal import Goal, Trial
 from robustdesign.tuning.space import Space
 
 # How a point is proposed. The best of each kind is polished, or the polishes would all crowd
@@ -30,7 +30,7 @@ _DISTINCT = 0.3
 
 
 def propose(
-    space: Space, aim: Aim, trials: Sequence[Trial], starts: Sequence[Sequence[float]], seed: int
+    space: Space, aim: Goal, trials: Sequence[Trial], starts: Sequence[Sequence[float]], seed: int
 ) -> Iterator[tuple[str, tuple[float, ...]]]:
     """Yield (origin, point) without end. The sequence depends on the arguments alone."""
     rng = np.random.default_rng(seed)
@@ -83,7 +83,7 @@ def _guided_study(
 
 
 def choose_starts(
-    space: Space, aim: Aim, trials: Sequence[Trial], visited: Sequence[Sequence[float]], count: int
+    space: Space, aim: Goal, trials: Sequence[Trial], visited: Sequence[Sequence[float]], count: int
 ) -> list[Trial]:
     """Return up to `count` trials to polish, apart from each other and from the `visited` points.
 

@@ -50,7 +50,7 @@ FEASIBLE, INFEASIBLE, UNBOUNDED, UNSTABLE = range(4)
 
 
 @dataclass(frozen=True)
-class Aim:
+class Goal:
     """Lower the largest ``value / scale`` subject to limits and targets, all keyed by path."""
 
     scales: Mapping[str, float]

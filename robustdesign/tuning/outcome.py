@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Literal
 
-from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Aim, Trial
+from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Goal, Trial
 from robustdesign.tuning.results import Improvement, Limit, Pareto, Tuning
-from robustdesign.tuning.search import Search
+from robustdesign.tuning.search import GlobalSearch
 
 _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (
     "feasible",
@@ -16,7 +16,7 @@ _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (
 )
 
 
-def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning:
+def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> Tuning:
     """Return the record of the best checked trial of a search that has ended."""
     aim, space = search.evaluator.task.aim, search.evaluator.space
     best = search.best(aim)
@@ -57,13 +57,13 @@ def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning
     )
 
 
-def _goal_value(aim: Aim, trial: Trial) -> float | None:
+def _goal_value(aim: Goal, trial: Trial) -> float | None:
     if not aim.scales or aim.scales.keys() & set(trial.unbounded):
         return None
     return aim.goal(trial.values)
 
 
-def _limits(aim: Aim, trial: Trial) -> list[Limit]:
+def _limits(aim: Goal, trial: Trial) -> list[Limit]:
     values = trial.values | dict.fromkeys(trial.unbounded, math.inf)
     return [
         Limit(
@@ -77,7 +77,7 @@ def _limits(aim: Aim, trial: Trial) -> list[Limit]:
     ]
 
 
-def _history(aim: Aim, trials: list[Trial], best: Trial) -> list[Improvement]:
+def _history(aim: Goal, trials: list[Trial], best: Trial) -> list[Improvement]:
     history: list[Improvement] = []
     if aim.rank(best)[0] != FEASIBLE or not aim.scales:
         return history
@@ -90,7 +90,7 @@ def _history(aim: Aim, trials: list[Trial], best: Trial) -> list[Improvement]:
     return history
 
 
-def _why_unstable(search: Search) -> str:
+def _why_unstable(search: GlobalSearch) -> str:
     evaluator = search.evaluator
     closest = min(search.trials, key=evaluator.task.aim.rank)
     return (
@@ -100,7 +100,7 @@ def _why_unstable(search: Search) -> str:
     )
 
 
-def _notes_on_goal(aim: Aim, best: Trial, limits: list[Limit]) -> list[str]:
+def _notes_on_goal(aim: Goal, best: Trial, limits: list[Limit]) -> list[str]:
     if aim.rank(best)[0] == UNBOUNDED:
         infinite = [path for path in best.unbounded if path in aim.paths]
         return [
@@ -119,7 +119,7 @@ def _notes_on_goal(aim: Aim, best: Trial, limits: list[Limit]) -> list[str]:
     ]
 
 
-def _notes_on_search(search: Search, pareto: Pareto | None) -> list[str]:
+def _notes_on_search(search: GlobalSearch, pareto: Pareto | None) -> list[str]:
     notes = []
     if not search.evaluator.space.names:
         notes.append("Every parameter is fixed, so the values were only checked.")

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.tuning.goal import FEASIBLE, Aim, Trial
+from robustdesign.tuning.goal import FEASIBLE, Goal, Trial
 from robustdesign.tuning.results import Pareto, ParetoPoint
-from robustdesign.tuning.search import Search
+from robustdesign.tuning.search import GlobalSearch
 
 # An end of the front may give up this share of its own quantity to lower the other.
 _END_SLACK = 1e-3
@@ -17,7 +17,7 @@ _PASSES = 3
 _DISTINCT = 1e-3
 
 
-def trace_front(search: Search, count: int, budget: int | None) -> Pareto:
+def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
     """Find both ends by a full search each, then the points between them by polishes.
 
     Each of those lowers ``max(first / a, second / b)``, with (a, b) evenly spaced on the line
@@ -26,7 +26,7 @@ def trace_front(search: Search, count: int, budget: int | None) -> Pareto:
     task = search.evaluator.task
     first, second = task.tradeoff
     everything = replace(task.aim, scales={first: 1.0, second: 1.0})
-    ends: list[Aim] = []
+    ends: list[Goal] = []
     for own, other in ((first, second), (second, first)):
         alone = replace(task.aim, scales={own: 1.0})
         search.optimize(alone, budget)
@@ -55,11 +55,11 @@ def trace_front(search: Search, count: int, budget: int | None) -> Pareto:
     return Pareto(quantities=(first, second), points=points)
 
 
-def _winners(search: Search, aims: Sequence[Aim]) -> list[Trial]:
+def _winners(search: GlobalSearch, aims: Sequence[Goal]) -> list[Trial]:
     return [best for aim in aims if (best := search.best(aim))]
 
 
-def _polish_each(search: Search, aims: Sequence[Aim], passes: int) -> None:
+def _polish_each(search: GlobalSearch, aims: Sequence[Goal], passes: int) -> None:
     """Polish each aim from its own best trial and its neighbours', so that a gain spreads."""
     if not search.evaluator.space.names:
         return

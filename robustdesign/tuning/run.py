@@ -65,10 +65,10 @@ def tune_tasks(
     from threadpoolctl import threadpool_limits
 
     from robustdesign.tuning.execution.journal import Journal, open_store
-    from robustdesign.tuning.local.evaluator import Evaluator
+    from robustdesign.tuning.local.evaluator import TrialEvaluator
     from robustdesign.tuning.outcome import summarize
     from robustdesign.tuning.pareto import trace_front
-    from robustdesign.tuning.search import Search
+    from robustdesign.tuning.search import GlobalSearch
 
     settings = settings or TuningTable()
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
@@ -91,7 +91,7 @@ def tune_tasks(
     ):
         end = time.time() + (settings.time_limit or math.inf)
         for task in tasks:
-            evaluator = Evaluator(task, solver)
+            evaluator = TrialEvaluator(task, solver)
             journal, notes = None, []
             if store is not None and fingerprints and task.name in fingerprints:
                 identity = {
@@ -107,13 +107,15 @@ def tune_tasks(
                         "or version. They were kept, and not used."
                     )
 
-            def report(search: Search, name: str = task.name) -> None:
+            def report(search: GlobalSearch, name: str = task.name) -> None:
                 if progress is not None:
                     progress(name, search.done, search.planned, search.best_value)
 
             tasks_left = len(tasks) - len(outcomes)
             deadline = time.time() + (end - time.time()) / tasks_left
-            search = Search(evaluator, workers, journal, int(seed), deadline, tasks_left, report)
+            search = GlobalSearch(
+                evaluator, workers, journal, int(seed), deadline, tasks_left, report
+            )
             search.optimize(task.aim, settings.trials)
             pareto = None
             if task.tradeoff:

@@ -18,9 +18,9 @@ from robustdesign.tuning.execution.jobs import CUT, Confirm, Job, Polish, Sample
 from robustdesign.tuning.execution.journal import Journal
 from robustdesign.tuning.execution.workers import Workers
 from robustdesign.tuning.explore import choose_starts, propose
-from robustdesign.tuning.goal import FEASIBLE, Aim, Rank, Trial, beats
+from robustdesign.tuning.goal import FEASIBLE, Goal, Rank, Trial, beats
 from robustdesign.tuning.local.descent import CAPTURE, Rivals
-from robustdesign.tuning.local.evaluator import Evaluator
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 
 _SAMPLES_PER_POLISH = 4
 # A gain below this share is not worth a check, and five times it does not keep a search going.
@@ -33,7 +33,7 @@ _REMEMBERED = 2000
 _REMEMBERED_OPTIMA = 32
 
 
-class Search:
+class GlobalSearch:
     """All the trials of one task, for one aim or for several in turn.
 
     Parameters
@@ -59,13 +59,13 @@ class Search:
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        evaluator: TrialEvaluator,
         workers: Workers,
         journal: Journal | None,
         seed: int,
         deadline: float,
         tasks_left: int,
-        report: Callable[[Search], None],
+        report: Callable[[GlobalSearch], None],
     ) -> None:
         self.evaluator = evaluator
         self.seed = seed
@@ -85,11 +85,11 @@ class Search:
         self._tag = f"{seed}"
         self._starts = evaluator.starts()
 
-    def best(self, aim: Aim) -> Trial | None:
+    def best(self, aim: Goal) -> Trial | None:
         """Return the best checked trial, the earliest of equals."""
         return min((t for t in self.trials if t.checked), key=aim.rank, default=None)
 
-    def optimize(self, aim: Aim, budget: int | None) -> None:
+    def optimize(self, aim: Goal, budget: int | None) -> None:
         """Spend `budget` trials on `aim`, or go on until polishes have stopped gaining."""
         first = len(self.trials)
         limit = first + budget if budget else math.inf
@@ -127,7 +127,7 @@ class Search:
         self._check_leader(aim)
         self.planned = len(self.trials)
 
-    def polish(self, aim: Aim, start: Trial) -> Polish:
+    def polish(self, aim: Goal, start: Trial) -> Polish:
         """Plan a polish that has to beat the best trial so far."""
         best = self.best(aim)
         frequencies = best.frequencies if best else ()
@@ -135,7 +135,7 @@ class Search:
         optima = tuple(self._optima[repr(aim)][-_REMEMBERED_OPTIMA:])
         return Polish(key, aim, start, Rivals(self._mark(aim), optima), frequencies, self.deadline)
 
-    def run_round(self, jobs: Sequence[Job], aim: Aim, samples: int = 0) -> list[Trial]:
+    def run_round(self, jobs: Sequence[Job], aim: Goal, samples: int = 0) -> list[Trial]:
         """Run `jobs` and that many new samples, and return their trials in that order."""
         sample_keys = [self._key("sample", aim, k) for k in range(samples)]
         keys = [job.key for job in jobs] + sample_keys
@@ -179,7 +179,7 @@ class Search:
                 self._journal.add(trial)
             yield trial
 
-    def _confirm(self, polishes: Sequence[tuple[Aim, int]]) -> None:
+    def _confirm(self, polishes: Sequence[tuple[Goal, int]]) -> None:
         """Replace each polish that would be the new best by its checked form.
 
         A check costs as much as several polishes, so the best for each aim goes first, and then
@@ -205,21 +205,21 @@ class Search:
             if self.is_late() and all(self._has_feasible(aim) for aim, _ in waiting):
                 return
 
-    def _note_optimum(self, aim: Aim, trial: Trial) -> None:
+    def _note_optimum(self, aim: Goal, trial: Trial) -> None:
         """Remember where a polish ended, unless it stopped short of a better optimum nearby."""
         space, optima = self.evaluator.space, self._optima[repr(aim)]
         better = [point for point, rank in optima if rank <= aim.rank(trial)]
         if all(space.distance(point, trial.point) > 2 * CAPTURE for point in better):
             optima.append((trial.point, aim.rank(trial)))
 
-    def _mark(self, aim: Aim) -> Rank | None:
+    def _mark(self, aim: Goal) -> Rank | None:
         """Return what a polish must beat on the grid, where the best trial looks a bit better."""
         best = self.best(aim)
         if best is None:
             return None
         return min(aim.rank(best), self._promises.get(repr(aim), aim.rank(best)))
 
-    def _has_feasible(self, aim: Aim) -> bool:
+    def _has_feasible(self, aim: Goal) -> bool:
         best = self.best(aim)
         return best is not None and aim.rank(best)[0] == FEASIBLE
 
@@ -231,7 +231,7 @@ class Search:
         self.timed_out = self.timed_out or time.time() > self.deadline
         return self.timed_out
 
-    def _begin(self, aim: Aim, limit: float) -> None:
+    def _begin(self, aim: Goal, limit: float) -> None:
         stated = self.evaluator.stated_point()
         jobs = [
             Sample(self._key("start", point), "start", aim, point, checked=point == stated)
@@ -244,14 +244,14 @@ class Search:
         trials = self.run_round(jobs, aim, samples)
         self.stated = trials[0] if stated is not None else None
 
-    def _samples(self, aim: Aim, keys: Sequence[str]) -> Iterator[Sample]:
+    def _samples(self, aim: Goal, keys: Sequence[str]) -> Iterator[Sample]:
         seed = int(self._key("seed", aim)[:8], 16)
         recent = self.trials[-_REMEMBERED:] + [t for t in self.trials[:-_REMEMBERED] if t.checked]
         proposals = propose(self.evaluator.space, aim, recent, self._starts, seed)
         for key, (origin, point) in zip(keys, proposals, strict=False):
             yield Sample(key, origin, aim, point)
 
-    def _check_leader(self, aim: Aim) -> None:
+    def _check_leader(self, aim: Goal) -> None:
         """Check the best samples, for a budget that ended before a polish could beat them."""
         stable = [k for k, trial in enumerate(self.trials) if trial.instability is None]
         for place in sorted(stable, key=lambda k: aim.rank(self.trials[k]))[:3]:

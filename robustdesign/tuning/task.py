@@ -6,10 +6,10 @@ from typing import Literal
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
-from robustdesign.controllers import Structure
+from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.simulation import Scenario
-from robustdesign.tuning.goal import Aim
+from robustdesign.tuning.goal import Goal
 from robustdesign.tuning.tables import GoalTable
 
 MOST_FREE_PARAMETERS = 400
@@ -41,7 +41,7 @@ class Task:
     ----------
     free : tuple of str
         The parameters that may change.
-    aim : Aim
+    aim : Goal
         The goal, limits and targets. With no goal or target, the worst RP is lowered.
     tradeoff : tuple of str
         The paths of the two quantities of a Pareto front, or none.
@@ -53,7 +53,7 @@ class Task:
         self,
         name: str,
         problem: Problem,
-        structure: Structure,
+        structure: ControllerFamily,
         goal: GoalTable,
         scenarios: Mapping[str, Scenario] | None = None,
     ) -> None:
@@ -85,7 +85,7 @@ class Task:
             lowered = _default_goal(problem, limits)
         if problem.has_uncertainty and "rs" not in targets:
             limits = {"rs": 1.0} | limits
-        self.aim = Aim(dict.fromkeys(lowered, 1.0), limits, targets)
+        self.aim = Goal(dict.fromkeys(lowered, 1.0), limits, targets)
         self.quantities = {path: known[path] for path in (*self.aim.paths, *self.tradeoff)}
         self.scenarios = {
             name: scenario

@@ -3,7 +3,7 @@
 import numpy as np
 from loop.loops import make_problem
 
-from robustdesign.controllers import STRUCTURES
+from robustdesign.controllers import FAMILIES
 from robustdesign.loop.stability.check import check_stability
 
 # Ivezić and Petrović (2010), eq. 18.
@@ -52,7 +52,7 @@ S = 1j * OMEGA
 
 def make(kind, G, Gd=None, **keys):
     plant = make_problem(G, **({"Gd": Gd} if Gd else {})).plant
-    structure = STRUCTURES[kind]
+    structure = FAMILIES[kind]
     return structure(structure.table_type.read({"type": kind, **keys}), plant)
 
 

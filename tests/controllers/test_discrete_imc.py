@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from robustdesign.common.errors import InputError
-from robustdesign.controllers import STRUCTURES
+from robustdesign.controllers import FAMILIES
 from robustdesign.plants.plant_table import PlantTable, build_plant
 
 # Eq. 1 of the D-IMC paper; its other equations are quoted below by number.
@@ -21,7 +21,7 @@ STEP_AND_SINE = ["step", {"omega": 0.005}]
 
 def design(plant=DRUM, **keys):
     table = PlantTable.read(plant if isinstance(plant, dict) else {"G": plant})
-    kind = STRUCTURES["discrete_imc"]
+    kind = FAMILIES["discrete_imc"]
     keys = {"type": "discrete_imc", "sample_time": 3} | keys
     return kind(kind.table_type.read(keys), build_plant(table, {}, folder=Path(), models={}))
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from robustdesign.controllers import STRUCTURES, Controller
+from robustdesign.controllers import FAMILIES, Controller
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.plants.formulas.expression import read_matrix
@@ -34,6 +34,6 @@ def on_error(problem, K):
 
 
 def structured(problem, **table):
-    kind = STRUCTURES[table["type"]]
+    kind = FAMILIES[table["type"]]
     structure = kind(kind.table_type.read(table), problem.plant)
     return structure.build(structure.values())

@@ -2,7 +2,7 @@
 
 from robustdesign.analysis import analyze_loop
 from robustdesign.boilers import MODELS
-from robustdesign.controllers import STRUCTURES
+from robustdesign.controllers import FAMILIES
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.tables import PerformanceTable, UncertaintyTable
 from robustdesign.plants.plant_table import PlantTable, build_plant
@@ -16,7 +16,7 @@ def plant_of(plant, parameters=None):
 
 def structure_of(controller, plant):
     table = controller if isinstance(controller, dict) else {"type": "transfer", "K": controller}
-    kind = STRUCTURES[table["type"]]
+    kind = FAMILIES[table["type"]]
     return kind(kind.table_type.read(table), plant)
 
 

@@ -14,7 +14,7 @@ from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.decoupling.elements import Element
 from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape
 from robustdesign.controllers.design_model import ModelTable, design_model
-from robustdesign.controllers.family import ContinuousStructure, ControllerTable, Values
+from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
 from robustdesign.controllers.pid.rules import (
@@ -56,7 +56,7 @@ class DecouplingTable(ControllerTable):
     model: ModelTable | None = None
 
 
-class DecouplingStructure(ContinuousStructure):
+class DecouplingFamily(ContinuousFamily):
     """Each input answers one error, and the other inputs' effect on that output."""
 
     table_type = DecouplingTable

@@ -20,7 +20,7 @@ from robustdesign.controllers.discrete_imc.design import (
     without,
 )
 from robustdesign.controllers.discrete_imc.feedback_form import realize
-from robustdesign.controllers.family import ControllerTable, Structure, Values
+from robustdesign.controllers.family import ControllerFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.plants.plant import Plant
 
@@ -88,7 +88,7 @@ class DiscreteImcTable(ControllerTable):
         return self
 
 
-class DiscreteImc(Structure):
+class DiscreteImcFamily(ControllerFamily):
     """K = F / (Pg (1 - Pb F)), with F = FN / FD such that 1 - Pb F has the factor D.
 
     D generates the signals to reject, and always holds the plant's poles that are not stable.

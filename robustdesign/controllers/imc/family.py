@@ -9,7 +9,7 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import PositiveCount, Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.design_model import ModelTable, design_model
-from robustdesign.controllers.family import ContinuousStructure, ControllerTable, Recent, Values
+from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Recent, Values
 from robustdesign.controllers.imc.as_pid import PidEquivalent
 from robustdesign.controllers.imc.feedback_form import feedback_form
 from robustdesign.controllers.imc.filter import HIGHEST_TYPE, FilterChannel, FilterColumn
@@ -35,7 +35,7 @@ class ImcTable(ControllerTable):
     model: ModelTable | None = None
 
 
-class ImcStructure(ContinuousStructure):
+class ImcFamily(ContinuousFamily):
     """``Q = G^-1 P_A F``, used in its feedback form ``K = Q (I - G Q)^-1``."""
 
     table_type = ImcTable

@@ -10,7 +10,7 @@ from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.tables import Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
-from robustdesign.controllers.family import ContinuousStructure, ControllerTable, Values
+from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PidElements, pid_settings
 from robustdesign.controllers.pid.rules import (
@@ -56,7 +56,7 @@ class _Element:
     terms: str
 
 
-class PidStructure(ContinuousStructure):
+class PidFamily(ContinuousFamily):
     """PID elements, which start from the relative gain array and the SIMC rules."""
 
     table_type = PidTable

@@ -24,7 +24,7 @@ def find_equilibrium(
     What `fixed` leaves open is settled by the model's own operating point. An equilibrium that
     does not exist, or is still not unique, is an `InputError`.
     """
-    search = _Search(equations)
+    search = _EquilibriumSearch(equations)
     start = {**equations.guess, **equations.operating_point, **guess, **fixed}
     try:
         return _settle(search, np.array([start.get(name, 0.0) for name in search.variables]), fixed)
@@ -34,7 +34,7 @@ def find_equilibrium(
 
 
 def _settle(
-    search: "_Search", point: RealArray, fixed: Mapping[str, float]
+    search: "_EquilibriumSearch", point: RealArray, fixed: Mapping[str, float]
 ) -> tuple[RealArray, RealArray]:
     point = search.solve(point, fixed)
     fixed = dict(fixed)
@@ -55,7 +55,7 @@ def _settle(
     return point[: search.order], point[search.order :]
 
 
-class _Search:
+class _EquilibriumSearch:
     """Newton's method on the states and inputs together, in the least-squares sense."""
 
     def __init__(self, equations: Equations) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.threads import StopFlag, run_in_chunks
-from robustdesign.ssv.blocks import FULL, REAL, Structure
+from robustdesign.ssv.blocks import FULL, REAL, BlockStructure
 from robustdesign.ssv.lower.ascent import Slopes, Table, ascend
 from robustdesign.ssv.lower.eigen import (
     Eigenproblem,
@@ -63,7 +63,7 @@ class _Room(NamedTuple):
 
 def lower_bounds(
     stack: ComplexArray,
-    structure: Structure,
+    structure: BlockStructure,
     scalings: Scalings,
     upper: RealArray,
     jobs: int | None,
@@ -95,7 +95,7 @@ def lower_bounds(
 
 
 @lru_cache(maxsize=64)
-def _plan(structure: Structure, effort: int) -> _Plan:
+def _plan(structure: BlockStructure, effort: int) -> _Plan:
     purely_real = bool((structure.table[:, 0] == REAL).all())
     starts = 24 if purely_real else 8 if structure.has_real else 4
     shape = (starts * effort, 2, structure.shape[1])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.threads import NEVER, StopFlag
-from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.scalings import Scalings
 
 _MAX_SWEEPS = 400
@@ -44,13 +44,13 @@ class Balanced(NamedTuple):
             scalings.g * self.norm[:, None, None] * (cols * rows),
         )
 
-    def uncoupled(self, structure: Structure) -> ComplexArray:
+    def uncoupled(self, structure: BlockStructure) -> ComplexArray:
         """Return the matrices without the tiny entries that join their irreducible parts."""
         same = self.parts[:, structure.row_group, None] == self.parts[:, None, structure.col_group]
         return np.ascontiguousarray(self.matrices * same)
 
 
-def balance(stack: ComplexArray, structure: Structure, stop: StopFlag = NEVER) -> Balanced:
+def balance(stack: ComplexArray, structure: BlockStructure, stop: StopFlag = NEVER) -> Balanced:
     """Balance each matrix of a stack (n, p, q) by Osborne's iteration."""
     count, p, q = stack.shape
     size = structure.groups

@@ -10,7 +10,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.dense import cholesky, top_eigenvalue
 from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.threads import StopFlag, run_in_chunks
-from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.scalings import Scalings
 
 # The allowance for rounding, relative to the sum of the magnitudes of a row's terms.
@@ -18,7 +18,7 @@ ROUNDING = 4 * 2.0**-52
 
 
 def certified_bound(
-    stack: ComplexArray, structure: Structure, scalings: Scalings, jobs: int | None = 1
+    stack: ComplexArray, structure: BlockStructure, scalings: Scalings, jobs: int | None = 1
 ) -> RealArray:
     """Return the least ``upper`` with ``M^H Dr M + j (G M - M^H G^H) <= upper^2 Dc``.
 

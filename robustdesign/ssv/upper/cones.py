@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.ssv.blocks import Full, Placed, Real, Structure
+from robustdesign.ssv.blocks import BlockStructure, Full, Placed, Real
 from robustdesign.ssv.upper.scalings import Scalings
 
 # G may outweigh D this much for a balanced M. Beyond that, rounding in G M spoils the bound.
@@ -75,7 +75,7 @@ def _parameters(place: Placed) -> Iterator[tuple[bool, _Entries]]:
 
 
 @lru_cache(maxsize=64)
-def cones_of(structure: Structure) -> Cones:
+def cones_of(structure: BlockStructure) -> Cones:
     """Tabulate the constraints for `structure`."""
     p, q = structure.shape
     level, one = structure.unknowns, structure.unknowns + 1
@@ -114,7 +114,7 @@ def cones_of(structure: Structure) -> Cones:
     )
 
 
-def scalings_at(points: RealArray, structure: Structure) -> Scalings:
+def scalings_at(points: RealArray, structure: BlockStructure) -> Scalings:
     """Return the D and G that have the parameters ``points[n]``."""
     p, q = structure.shape
     cones = cones_of(structure)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.threads import NEVER, StopFlag, chunk_length, run_in_chunks
-from robustdesign.ssv.blocks import Full, Real, Structure, structure_of
+from robustdesign.ssv.blocks import BlockStructure, Full, Real, structure_of
 from robustdesign.ssv.upper.balance import Balanced, balance
 from robustdesign.ssv.upper.certificate import certify
 from robustdesign.ssv.upper.cones import cones_of, scalings_at
@@ -24,7 +24,7 @@ _CANDIDATE_ENTRIES = 2**18
 
 
 def fast_bounds(
-    stack: ComplexArray, structure: Structure, start: RealArray | None, jobs: int | None
+    stack: ComplexArray, structure: BlockStructure, start: RealArray | None, jobs: int | None
 ) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
     """Return the bounds of a stack, the scalings that prove them, and where they may be loose.
 
@@ -77,7 +77,7 @@ def _close(bound: RealArray | float, floor: RealArray | float) -> NDArray[np.boo
 class _InteriorPoint:
     """The interior-point method with its work space, for one thread."""
 
-    def __init__(self, structure: Structure, stop: StopFlag) -> None:
+    def __init__(self, structure: BlockStructure, stop: StopFlag) -> None:
         p, q = structure.shape
         self.structure, self.stop, self.cones = structure, stop, cones_of(structure)
         order, unknowns = self.cones.edges[-1], structure.unknowns
@@ -161,7 +161,7 @@ def _congruence(left: ComplexArray, x: ComplexArray, right: ComplexArray) -> Com
     return left.conj().T @ x @ right
 
 
-def _make_exact(scalings: Scalings, structure: Structure) -> None:
+def _make_exact(scalings: Scalings, structure: BlockStructure) -> None:
     """Undo the rounding that leaves blocks not quite Hermitian, or not equal on both sides."""
     for block, r, c in structure.placed:
         if not isinstance(block, Full):
@@ -171,7 +171,7 @@ def _make_exact(scalings: Scalings, structure: Structure) -> None:
 
 
 def _coordinates(
-    scalings: Scalings, bound: float, structure: Structure
+    scalings: Scalings, bound: float, structure: BlockStructure
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return commuting factors, for rows and for columns, of ``D + |G| / bound``."""
     left, right = np.sqrt(scalings.d_rows), np.sqrt(scalings.d_cols)

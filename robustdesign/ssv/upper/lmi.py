@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from robustdesign.common.arrays import ComplexArray, adjoint
 from robustdesign.common.errors import InputError
 from robustdesign.numerics.threads import available_cores
-from robustdesign.ssv.blocks import Block, Full, Real, Structure, structure_of
+from robustdesign.ssv.blocks import Block, BlockStructure, Full, Real, structure_of
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.lmi_problem import step_for
 from robustdesign.ssv.upper.scalings import Scalings
@@ -47,7 +47,7 @@ _PACKAGES |= {"SDPA": "sdpa-python", "COPT": "coptpy"}
 
 
 def lmi_scalings(
-    stack: ComplexArray, structure: Structure, sdp_solver: str, jobs: int | None
+    stack: ComplexArray, structure: BlockStructure, sdp_solver: str, jobs: int | None
 ) -> tuple[Scalings, NDArray[np.bool_]]:
     """Return optimal scalings of balanced matrices, and where the solver fell short."""
     _check_solver(sdp_solver)
@@ -100,7 +100,7 @@ def _solve_chunk(stack: ComplexArray, blocks: tuple[Block, ...], solver: str) ->
     return _solve_each(stack, structure_of(blocks), solver)
 
 
-def _solve_each(stack: ComplexArray, structure: Structure, solver: str) -> list[NDArray[Any]]:
+def _solve_each(stack: ComplexArray, structure: BlockStructure, solver: str) -> list[NDArray[Any]]:
     results = [_solve(matrix, structure, solver) for matrix in stack]
     return [np.array(part) for part in zip(*results, strict=True)]
 
@@ -110,7 +110,7 @@ def _twice_hermitian(x: ComplexArray) -> ComplexArray:
 
 
 def _solve(
-    matrix: ComplexArray, structure: Structure, solver: str
+    matrix: ComplexArray, structure: BlockStructure, solver: str
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray, bool]:
     """Return d_rows, d_cols and g for one matrix, and whether the iteration failed."""
     p, q = matrix.shape
@@ -147,7 +147,7 @@ def _step(
     present: Scalings,
     bound: float,
     least_weight: float,
-    structure: Structure,
+    structure: BlockStructure,
     solver: str,
 ) -> tuple[Scalings, float] | None:
     """Return the scalings that prove `bound` with the most slack and that slack, or None."""
@@ -187,7 +187,7 @@ def _excess(m: ComplexArray, scalings: Scalings) -> ComplexArray:
 
 
 def _units(
-    scalings: Scalings, bound: float, structure: Structure
+    scalings: Scalings, bound: float, structure: BlockStructure
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return the factors, for rows and for columns, of ``D + |G| / bound``.
 

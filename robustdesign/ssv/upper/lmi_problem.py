@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.ssv.blocks import Full, Real, Structure
+from robustdesign.ssv.blocks import BlockStructure, Full, Real
 from robustdesign.ssv.upper.scalings import Scalings
 
 # In the units of a step, the present G has a norm below 1.
@@ -38,7 +38,7 @@ class Step:
         The scalings that each unknown stands for.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: BlockStructure) -> None:
         q = structure.shape[1]
         self.basis, d_count = _basis(structure)
         self._x, self._slack = cp.Variable(structure.unknowns), cp.Variable()
@@ -90,7 +90,7 @@ class Step:
 
 
 @lru_cache(maxsize=16)
-def step_for(structure: Structure, solver: str) -> Step:
+def step_for(structure: BlockStructure, solver: str) -> Step:
     """Return the problem for `structure`; cvxpy keeps its compiled form for one solver only."""
     return Step(structure)
 
@@ -103,7 +103,7 @@ def _hermitian_basis(size: int) -> Iterator[ComplexArray]:
         yield unit
 
 
-def _basis(structure: Structure) -> tuple[Scalings, int]:
+def _basis(structure: BlockStructure) -> tuple[Scalings, int]:
     p, q = structure.shape
     count = structure.unknowns
     basis = Scalings(*(np.zeros((count, *shape), complex) for shape in ((p, p), (q, q), (q, p))))

@@ -23,7 +23,7 @@ from robustdesign.numerics.dense import (
 )
 from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.threads import StopFlag
-from robustdesign.ssv.blocks import Structure
+from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.balance import Balanced
 from robustdesign.ssv.upper.scalings import Scalings
 
@@ -38,7 +38,7 @@ _NEGLIGIBLE = 1e-30
 
 def newton_scalings(
     balanced: Balanced,
-    structure: Structure,
+    structure: BlockStructure,
     start: RealArray | None,
     chain: int,
     scalings: Scalings,

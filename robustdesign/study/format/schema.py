@@ -9,7 +9,7 @@ from robustdesign import boilers, controllers
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
-from robustdesign.controllers import ControllerTable, Structure
+from robustdesign.controllers import ControllerFamily, ControllerTable
 from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.plants.plant_table import PlantTable
 from robustdesign.simulation import ActuatorTable, ScenarioTable
@@ -18,7 +18,7 @@ from robustdesign.tuning import GoalTable, TuningTable
 
 STUDY_FORMAT = 1
 MAX_NAMED_TABLES = 200
-STRUCTURES: dict[str, type[Structure]] = controllers.STRUCTURES | boilers.STRUCTURES
+FAMILIES: dict[str, type[ControllerFamily]] = controllers.FAMILIES | boilers.FAMILIES
 
 
 class ControllerEntry(Table):
@@ -35,7 +35,7 @@ class ControllerEntry(Table):
         if not isinstance(data, Mapping):
             raise InputError(f"expected a table, got {describe(data)}")
         kind = _structure_type(data)
-        table_type = STRUCTURES[kind].table_type
+        table_type = FAMILIES[kind].table_type
         own_keys, goal_keys = table_type.known_keys(), GoalTable.known_keys()
         known = own_keys | goal_keys | dict.fromkeys(["description", "published"])
         spelled = spell_keys(data, known) | {"type": kind}
@@ -48,8 +48,8 @@ def _structure_type(data: Mapping[Any, Any]) -> str:
     key = match_name("type", map(str, data))
     with at("type"):
         if key is None:
-            raise InputError(f"this key is required; the choices are {', '.join(STRUCTURES)}")
-        return find_name(str(data[key]), STRUCTURES, "controller type")
+            raise InputError(f"this key is required; the choices are {', '.join(FAMILIES)}")
+        return find_name(str(data[key]), FAMILIES, "controller type")
 
 
 class StudyTable(Table):

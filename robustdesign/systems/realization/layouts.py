@@ -11,7 +11,7 @@ import numpy as np
 from robustdesign.common.errors import InputError, at
 from robustdesign.numerics.roots import OUT_OF_RANGE, same
 from robustdesign.numerics.spectra import not_stable
-from robustdesign.systems.evaluation import Evaluator
+from robustdesign.systems.evaluation import ResponseEvaluator
 from robustdesign.systems.limits import check_states
 from robustdesign.systems.realization.chains import Chains
 from robustdesign.systems.realization.mcmillan import order_at, pole_degree
@@ -204,7 +204,9 @@ def _is_accurate(chains: Chains, entries: _Entries, dt: float) -> bool:
     exact = np.zeros((*chains.d.shape, len(s)), complex)
     for i, j, term in entries:
         exact[i, j] += term.at(s)
-    error = np.abs(Evaluator(chains.a, chains.b, chains.c, chains.d, np.zeros(0))(s) - exact)
+    error = np.abs(
+        ResponseEvaluator(chains.a, chains.b, chains.c, chains.d, np.zeros(0))(s) - exact
+    )
     size = np.abs(exact)
     allowed = _MERGE_ERROR * (size + 1e-3 * size.max(axis=2, keepdims=True))
     # An element that is zero is judged against its row and its column.

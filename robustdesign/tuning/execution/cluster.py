@@ -15,7 +15,7 @@ from robustdesign.common.errors import InputError, RobustDesignError, SolverErro
 from robustdesign.tuning.execution.jobs import Job
 from robustdesign.tuning.execution.workers import STREAMING, Workers, calls, pack
 from robustdesign.tuning.goal import Trial
-from robustdesign.tuning.local.evaluator import Evaluator
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 
 CONNECT_SECONDS = 5
 NO_WORKER_SECONDS = 60
@@ -44,7 +44,7 @@ class Cluster(Workers):
                 "check the address, or start one with `dask scheduler`"
             ) from None
 
-    def run(self, evaluator: Evaluator, jobs: Iterable[Job]) -> Iterator[Trial]:
+    def run(self, evaluator: TrialEvaluator, jobs: Iterable[Job]) -> Iterator[Trial]:
         """Yield the trial of each job as it ends, in any order."""
         packed = pack(evaluator)
         if packed is None:

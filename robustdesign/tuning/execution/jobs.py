@@ -6,9 +6,9 @@ import math
 import time
 from dataclasses import dataclass, replace
 
-from robustdesign.tuning.goal import Aim, Trial
+from robustdesign.tuning.goal import Goal, Trial
 from robustdesign.tuning.local.descent import Rivals
-from robustdesign.tuning.local.evaluator import Evaluator
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 from robustdesign.tuning.local.polish import Polisher, assess, check, stabilize
 
 CUT = "-cut"
@@ -20,11 +20,11 @@ class Sample:
 
     key: str
     origin: str
-    aim: Aim
+    aim: Goal
     point: tuple[float, ...]
     checked: bool = False
 
-    def run(self, evaluator: Evaluator) -> Trial:
+    def run(self, evaluator: TrialEvaluator) -> Trial:
         """Do the work."""
         trial = assess(evaluator, self.aim, self.point)
         if self.checked:
@@ -41,19 +41,19 @@ class Polish:
     """
 
     key: str
-    aim: Aim
+    aim: Goal
     start: Trial
     rivals: Rivals
     frequencies: tuple[float, ...]
     deadline: float = math.inf
 
-    def run(self, evaluator: Evaluator) -> Trial:
+    def run(self, evaluator: TrialEvaluator) -> Trial:
         """Do the work."""
         trial = self._optimize(evaluator)
         key = self.key if time.time() <= self.deadline else self.key + CUT
         return replace(trial, key=key, origin="polish")
 
-    def _optimize(self, evaluator: Evaluator) -> Trial:
+    def _optimize(self, evaluator: TrialEvaluator) -> Trial:
         point = self.start.point
         if self.start.instability is not None:
             point = tuple(stabilize(evaluator, point, self.deadline))
@@ -66,7 +66,7 @@ class Polish:
 class Confirm(Polish):
     """Check a polished trial by the analysis, and mend what the grid got wrong."""
 
-    def _optimize(self, evaluator: Evaluator) -> Trial:
+    def _optimize(self, evaluator: TrialEvaluator) -> Trial:
         polisher = Polisher(evaluator, self.aim, self.rivals, self.frequencies, self.deadline)
         return polisher.confirm(self.start)
 

@@ -20,7 +20,7 @@ from optuna.storages import BaseStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 from robustdesign.common.errors import InputError, RobustDesignError, SolverError
-from robustdesign.tuning.goal import Aim, Trial
+from robustdesign.tuning.goal import Goal, Trial
 from robustdesign.tuning.space import Space
 
 JOURNAL_NAME = "tuning.journal"
@@ -51,7 +51,7 @@ class Journal:
     """
 
     def __init__(
-        self, store: Store, name: str, identity: Mapping[str, Any], space: Space, aim: Aim
+        self, store: Store, name: str, identity: Mapping[str, Any], space: Space, aim: Goal
     ) -> None:
         self._store = store
         self._names = space.names

@@ -23,7 +23,7 @@ from robustdesign.common.errors import SolverError
 from robustdesign.ssv import Complex, mu
 from robustdesign.tuning.execution.jobs import Job, Polish
 from robustdesign.tuning.goal import Trial
-from robustdesign.tuning.local.evaluator import Evaluator
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 
 # Starting worker processes costs seconds; they pay only if this much work is left.
 _WORTH_WORKERS_SECONDS = 6.0
@@ -35,12 +35,12 @@ STREAMING = {"return_as": "generator_unordered", "batch_size": 1, "pre_dispatch"
 class Workers:
     """Runs jobs in this process. A job's result is the same wherever it runs."""
 
-    def run(self, evaluator: Evaluator, jobs: Iterable[Job]) -> Iterator[Trial]:
+    def run(self, evaluator: TrialEvaluator, jobs: Iterable[Job]) -> Iterator[Trial]:
         """Yield the trial of each job as it ends, in any order."""
         for job in jobs:
             yield job.run(evaluator)
 
-    def expect(self, evaluator: Evaluator, seconds: float) -> None:
+    def expect(self, evaluator: TrialEvaluator, seconds: float) -> None:
         """Hear that about `seconds` of work for one core are left."""
 
     def close(self) -> None:
@@ -55,7 +55,7 @@ class Processes(Workers):
         self._starter: threading.Thread | None = None
         self._ready = threading.Event()
 
-    def expect(self, evaluator: Evaluator, seconds: float) -> None:
+    def expect(self, evaluator: TrialEvaluator, seconds: float) -> None:
         """Start the workers in the background, if `seconds` of work make up for that."""
         if self._starter is None and seconds > _WORTH_WORKERS_SECONDS:
             packed = pack(evaluator)
@@ -63,7 +63,7 @@ class Processes(Workers):
                 self._starter = threading.Thread(target=self._start, args=(packed,), daemon=True)
                 self._starter.start()
 
-    def run(self, evaluator: Evaluator, jobs: Iterable[Job]) -> Iterator[Trial]:
+    def run(self, evaluator: TrialEvaluator, jobs: Iterable[Job]) -> Iterator[Trial]:
         """Yield the trial of each job as it ends, in any order."""
         waiting = iter(jobs)
         while not self._ready.is_set():
@@ -105,7 +105,7 @@ class Processes(Workers):
 
 
 @lru_cache(maxsize=1)
-def pack(evaluator: Evaluator) -> bytes | None:
+def pack(evaluator: TrialEvaluator) -> bytes | None:
     """Return what a worker needs to rebuild `evaluator`; None if a user's model cannot travel."""
     try:
         return cloudpickle.dumps((evaluator.task, evaluator.solver))
@@ -143,10 +143,10 @@ def _abandoning_quietly(results: Any) -> Iterator[Any]:
 _unpacked = threading.local()
 
 
-def _unpack(packed: bytes) -> Evaluator:
+def _unpack(packed: bytes) -> TrialEvaluator:
     if getattr(_unpacked, "packed", None) != packed:
         threadpool_limits(1)
-        _unpacked.evaluator = Evaluator(*pickle.loads(packed))
+        _unpacked.evaluator = TrialEvaluator(*pickle.loads(packed))
         _unpacked.packed = packed
     return _unpacked.evaluator
 

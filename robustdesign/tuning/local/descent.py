@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.tuning.goal import FEASIBLE, TARGET_TOLERANCE, Aim, Rank, beats
-from robustdesign.tuning.local.evaluator import Evaluator
-from robustdesign.tuning.local.grid_objective import Gauge, Reading
+from robustdesign.tuning.goal import FEASIBLE, TARGET_TOLERANCE, Goal, Rank, beats
+from robustdesign.tuning.local.evaluator import TrialEvaluator
+from robustdesign.tuning.local.grid_objective import GridObjective, Reading
 
 # SLSQP meets a limit only to rounding, and from outside, so it aims this share inside.
 _LIMIT_MARGIN = 1e-4
@@ -53,7 +53,7 @@ class Descent:
 
     Parameters
     ----------
-    aim : Aim
+    aim : Goal
         Its limits are those that the grid's figures must meet.
     tolerance : float
         The relative gain below which going on is not worth it.
@@ -63,9 +63,9 @@ class Descent:
 
     def __init__(
         self,
-        evaluator: Evaluator,
-        gauge: Gauge,
-        aim: Aim,
+        evaluator: TrialEvaluator,
+        gauge: GridObjective,
+        aim: Goal,
         rivals: Rivals,
         tolerance: float,
         deadline: float,
@@ -219,7 +219,7 @@ class Descent:
 class _Rows:
     """The constraints ``height <= t`` (where `lifted`) or ``height <= 0``, and the equalities."""
 
-    def __init__(self, aim: Aim, start: Reading, repairing: bool) -> None:
+    def __init__(self, aim: Goal, start: Reading, repairing: bool) -> None:
         self._aim = aim
         self.repairing = repairing
         self.equalities = {} if repairing else aim.targets

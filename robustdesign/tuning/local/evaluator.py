@@ -39,7 +39,7 @@ class Checked(NamedTuple):
     omega: float | None = None
 
 
-class Evaluator:
+class TrialEvaluator:
     """A task with a solver, and what can be worked out once for all its trials."""
 
     def __init__(self, task: Task, solver: str) -> None:

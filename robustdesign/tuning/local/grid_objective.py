@@ -10,10 +10,10 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Gains
-from robustdesign.loop.generalized_plant import Sweep
+from robustdesign.loop.generalized_plant import OpenLoopResponse
 from robustdesign.ssv import MuBounds, bound_gradient, mu
-from robustdesign.tuning.goal import HOPELESS, Aim
-from robustdesign.tuning.local.evaluator import UNUSABLE, Evaluator, Point
+from robustdesign.tuning.goal import HOPELESS, Goal
+from robustdesign.tuning.local.evaluator import UNUSABLE, Point, TrialEvaluator
 from robustdesign.tuning.local.screening import screened_bounds
 
 # Steps of the finite differences: of a controller's response, and of a figure off the grid.
@@ -27,7 +27,7 @@ _NO_GAINS = Gains(np.zeros((0, 0, 0), complex))
 class _Term(NamedTuple):
     """A quantity on the grid: `factor` times mu, at the frequencies in `part`."""
 
-    sweep: Sweep
+    sweep: OpenLoopResponse
     part: slice
     factor: float
 
@@ -47,7 +47,7 @@ class Reading:
         return {path: float(rows.max()) for path, rows in self.rows.items()}
 
 
-class Gauge:
+class GridObjective:
     """Reads some of a task's quantities on its grid, to which `frequencies` are added.
 
     The `searched` quantities do without the grid: the analysis looks for their peak each time.
@@ -55,7 +55,7 @@ class Gauge:
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        evaluator: TrialEvaluator,
         paths: Sequence[str],
         frequencies: Collection[float] = (),
         searched: Collection[str] = (),
@@ -81,7 +81,7 @@ class Gauge:
         """Return the frequency of each row of a quantity that is read on the grid."""
         return self._omega[self._terms[path].part]
 
-    def read(self, point: Point, aim: Aim, near: Reading | None = None) -> Reading | None:
+    def read(self, point: Point, aim: Goal, near: Reading | None = None) -> Reading | None:
         """Return the quantities of a stable loop, or None where they cannot be computed.
 
         They are exact where they matter to `aim`, and upper bounds elsewhere.
@@ -138,7 +138,9 @@ class Gauge:
                     continue
         return {path: np.nan_to_num(s, nan=0, posinf=0, neginf=0) for path, s in slopes.items()}
 
-    def _bounds(self, path: str, matrix: ComplexArray, aim: Aim, near: MuBounds | None) -> MuBounds:
+    def _bounds(
+        self, path: str, matrix: ComplexArray, aim: Goal, near: MuBounds | None
+    ) -> MuBounds:
         evaluator = self._evaluator
         blocks = evaluator.channels[path].blocks
         if not evaluator.on_lmi:

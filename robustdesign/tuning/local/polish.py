@@ -13,10 +13,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.tuning.goal import HOPELESS, Aim, Trial, beats
+from robustdesign.tuning.goal import HOPELESS, Goal, Trial, beats
 from robustdesign.tuning.local.descent import Descent, Rivals
-from robustdesign.tuning.local.evaluator import UNUSABLE, Checked, Evaluator, Point
-from robustdesign.tuning.local.grid_objective import Gauge, Reading
+from robustdesign.tuning.local.evaluator import UNUSABLE, Checked, Point, TrialEvaluator
+from robustdesign.tuning.local.grid_objective import GridObjective, Reading
 
 # A relative gain, or a peak that the grid misses, below this does not count.
 TOLERANCE = 1e-4
@@ -31,7 +31,7 @@ _MISSES_BEFORE_SEARCHING = 4
 
 
 def assess(
-    evaluator: Evaluator, aim: Aim, point: Point, frequencies: Iterable[float] = ()
+    evaluator: TrialEvaluator, aim: Goal, point: Point, frequencies: Iterable[float] = ()
 ) -> Trial:
     """Return the trial of `point`, with the largest figures on the grid."""
     trial = Trial(point=tuple(point), frequencies=tuple(sorted(frequencies)))
@@ -45,11 +45,13 @@ def assess(
 
 
 @lru_cache(maxsize=4)
-def _full_gauge(evaluator: Evaluator, frequencies: tuple[float, ...]) -> Gauge:
-    return Gauge(evaluator, list(evaluator.task.quantities), frequencies, evaluator.searched)
+def _full_gauge(evaluator: TrialEvaluator, frequencies: tuple[float, ...]) -> GridObjective:
+    return GridObjective(
+        evaluator, list(evaluator.task.quantities), frequencies, evaluator.searched
+    )
 
 
-def check(evaluator: Evaluator, trial: Trial) -> tuple[Trial, Mapping[str, Checked]]:
+def check(evaluator: TrialEvaluator, trial: Trial) -> tuple[Trial, Mapping[str, Checked]]:
     """Return `trial` with its stability and figures as the analysis has them, and their peaks."""
     if trial.instability is not None:
         return trial, {}
@@ -66,7 +68,7 @@ def check(evaluator: Evaluator, trial: Trial) -> tuple[Trial, Mapping[str, Check
     return replace(trial, values=values, unbounded=unbounded, checked=True), finite
 
 
-def stabilize(evaluator: Evaluator, point: Point, deadline: float) -> Point:
+def stabilize(evaluator: TrialEvaluator, point: Point, deadline: float) -> Point:
     """Return the first stable point that Nelder and Mead's method meets, or the least unstable."""
     space = evaluator.space
 
@@ -111,8 +113,8 @@ class Polisher:
 
     def __init__(
         self,
-        evaluator: Evaluator,
-        aim: Aim,
+        evaluator: TrialEvaluator,
+        aim: Goal,
         rivals: Rivals,
         frequencies: Iterable[float],
         deadline: float,
@@ -185,8 +187,8 @@ class Polisher:
             self._frequencies |= between
         return end
 
-    def _gauge(self) -> Gauge:
-        return Gauge(self._evaluator, self._aim.paths, self._frequencies, self._searched)
+    def _gauge(self) -> GridObjective:
+        return GridObjective(self._evaluator, self._aim.paths, self._frequencies, self._searched)
 
     def _level(self, path: str, reading: Reading) -> float:
         """Return the value above which a peak of this quantity changes the outcome."""
@@ -198,7 +200,7 @@ class Polisher:
             levels.append(max(self._limits[path] * (1 - TOLERANCE), values[path]))
         return min(levels)
 
-    def _peaks_between(self, gauge: Gauge, reading: Reading) -> Iterator[float]:
+    def _peaks_between(self, gauge: GridObjective, reading: Reading) -> Iterator[float]:
         """Yield frequencies around each peak that a parabola puts above its level."""
         for path, rows in reading.rows.items():
             level = self._level(path, reading)
