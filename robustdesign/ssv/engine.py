@@ -12,6 +12,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
 from robustdesign.ssv.bounds import MuBounds
+from robustdesign.ssv.solvers import MuSolver, parse_solver
 from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.fast import fast_bounds
@@ -27,7 +28,7 @@ _SLICE_ENTRIES = 2**13
 def mu(
     M: ArrayLike,
     blocks: Any,
-    solver: str = "fast",
+    solver: str | MuSolver = "fast",
     lower: bool = True,
     *,
     jobs: int | None = None,
@@ -73,20 +74,20 @@ def mu(
     10.0499
     """
     structure = structure_of(parse_blocks(blocks))
-    sdp_solver = _sdp_solver(solver)
+    solver = parse_solver(solver)
     if not isinstance(lower, int | np.bool_):
         raise InputTypeError(f"expected True or False, not {lower!r:.60}", "lower")
     jobs = _checked_jobs(jobs)
     stack, single = _checked_stack(M, structure)
     guess = _checked_start(start, structure, len(stack))
 
-    if sdp_solver is None:
+    if solver.sdp is None:
         upper, scalings, failed = fast_bounds(stack, structure, guess, jobs)
     else:
         from robustdesign.ssv.upper.lmi import lmi_scalings
 
         balanced = balance(stack, structure)
-        scalings, failed = lmi_scalings(balanced.matrices, structure, sdp_solver, jobs)
+        scalings, failed = lmi_scalings(balanced.matrices, structure, solver.sdp, jobs)
         scalings = balanced.restore(scalings)
         upper = certified_bound(stack, structure, scalings, jobs)
     failed = failed | _replace_invalid(stack, structure, scalings, upper)
@@ -116,7 +117,7 @@ def mu(
         failed=shaped(failed),
         matrix=shaped(stack),
         blocks=structure.blocks,
-        solver=solver,
+        solver=solver.name,
     )
 
 
@@ -132,19 +133,6 @@ def _replace_invalid(
         plain = Scalings(*(part[invalid] for part in scalings))
         upper[invalid] = certified_bound(stack[invalid], structure, plain)
     return invalid
-
-
-def _sdp_solver(solver: str) -> str | None:
-    """Return the cvxpy solver that `solver` names, or None for the fast solver."""
-    choices = 'choose "fast", "lmi", or "lmi:NAME" with an installed cvxpy solver'
-    if not isinstance(solver, str):
-        raise InputTypeError(f"{solver!r:.60} is not a name: {choices}", "solver")
-    family, colon, name = (part.strip() for part in solver.upper().partition(":"))
-    if family == "FAST" and not colon:
-        return None
-    if family == "LMI" and (name or not colon):
-        return name or "CLARABEL"
-    raise InputError(f"{solver!r:.60} is not a solver: {choices}", "solver")
 
 
 def _checked_jobs(jobs: int | None) -> int | None:
