@@ -8,6 +8,9 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.spectra import Indices, eigenvalues, stages
 
+# The matrices a, b, c and d, for the numerical routines that `LinearSystem` is built on.
+Matrices = tuple[RealArray, RealArray, RealArray, RealArray]
+
 _CHUNK_ENTRIES = 2**18
 _SCHUR_FROM = 24
 _CIRCLE_POINTS = 32

@@ -1,7 +1,6 @@
-"""To and from python-control, without slycot."""
+"""Reading python-control systems, without slycot. `LinearSystem.to_control` goes back."""
 
 import math
-import numbers
 import sys
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.roots import factor
 from robustdesign.systems.limits import check_shape, check_states
-from robustdesign.systems.state_space import LinearSystem, block_diagonal
+from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.terms import check_degree
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
-_HIGHEST_PADE = 20
 # A root this far from all the others is what rounding makes of a root at 0 or at infinity.
 _NEGLIGIBLE = 1e-12
 
@@ -78,19 +76,3 @@ def _without_noise(coefficients: Any, speed: float, leading: bool) -> Any:
         if beyond - sizes[edge + 1 if leading else edge - 1] > math.log(_NEGLIGIBLE * 100):
             return coefficients
     return cleaned
-
-
-def to_control(system: LinearSystem, pade: int | None = None) -> Any:
-    """Return a ``control.StateSpace``, with Padé approximants of order `pade` for the delays."""
-    import control
-
-    if len(system.delays):
-        if not isinstance(pade, numbers.Integral) or not 1 <= pade <= _HIGHEST_PADE:
-            raise InputError(
-                "python-control has no exact delays; choose the order of their Padé "
-                f"approximation, from 1 to {_HIGHEST_PADE}, as in to_control(pade=5)"
-            )
-        unit = TransferMatrix([[Transfer.from_polynomials(*control.pade(1.0, pade))]]).realize()
-        lags = [LinearSystem(unit.a / t, unit.b / t, unit.c, unit.d) for t in system.delays]
-        system = system.opened().lower_lft(block_diagonal(lags))
-    return control.ss(system.a, system.b, system.c, system.d, system.dt)

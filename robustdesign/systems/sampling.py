@@ -1,81 +1,113 @@
-"""Discretisation of systems with delays."""
+"""Discretisation of state spaces with delays.
+
+Under a zero-order hold of period h, ``x' = A x + B u(t - L)`` with ``L = (d + f) h`` and
+``0 <= f < 1`` is exactly (Åström and Wittenmark, 1997, chapter 2)
+
+    x[k+1] = exp(A h) x[k] + Gamma((1 - f) h) u[k-d] + (Gamma(h) - Gamma((1 - f) h)) u[k-d-1]
+
+where ``Gamma(t)`` is the integral of ``exp(A r) B`` from 0 to t. A delayed output is the state at
+the right moment between two samples, found in the same way. The whole samples of each delay become
+a shift register before or after that core.
+
+A delay between two states has no exact finite model. There, and for Tustin's rule
+``s = (2/h) (z - 1)/(z + 1)``, the rational part is sampled with its delays cut out, and each is put
+back as a straight line between the two nearest samples.
+"""
 
 import math
 from collections import defaultdict
-from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from robustdesign.common.arrays import RealArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name
-from robustdesign.numerics.spectra import reach
+from robustdesign.numerics.spectra import eigenvalues, reach
+from robustdesign.systems.evaluation import Matrices
 from robustdesign.systems.limits import MAX_STATES, check_limit
-from robustdesign.systems.state_space import LinearSystem
 
 # A signal, and by how many samples it is delayed.
 _Tap = tuple[int, int]
 
 
-def discretize(system: LinearSystem, dt: float, method: str) -> LinearSystem:
-    """Sample `system` with period `dt`, by ``"zoh"`` or ``"tustin"``."""
+class Sampled(NamedTuple):
+    """A sampled system, in parts.
+
+    Attributes
+    ----------
+    series : list
+        Systems whose product is the sampled one.
+    lags : matrices or None
+        Interpolated delays, which lead from the last outputs of that product to its last inputs.
+    removable : ndarray
+        As in `LinearSystem`.
+    """
+
+    series: list[Matrices]
+    lags: Matrices | None
+    removable: ComplexArray
+
+
+def sample(
+    system: Matrices, delays: RealArray, removable: ComplexArray, dt: float, method: str
+) -> Sampled:
+    """Sample the fields of a continuous `LinearSystem`, by ``"zoh"`` or ``"tustin"``."""
     method = find_name(method, ("zoh", "tustin"), "method")
     if not 0 < dt < math.inf:
         raise InputError(f"the sample time must be finite and greater than 0, got {dt:g}")
-    if system.dt:
-        if math.isclose(system.dt, dt, rel_tol=1e-9):
-            return system
-        raise InputError(
-            f"the system is sampled at {system.dt:g} and cannot be resampled at {dt:g}"
-        )
-    _check_samples(system.delays.max(initial=0) / dt)
+    _check_samples(delays.max(initial=0) / dt)
+    a, _, c, d = system
+    p, m = _shape(system, delays)
+    lengths = delays / dt
     if method == "zoh":
-        _check_growth(system, dt)
-        if not _has_inner_delay(system):
-            return replace(_held(system, dt), removable=np.exp(system.removable * dt))
-        rational = _held(system.opened(), dt)
-    else:
-        rational = _tustin(system.opened(), dt)
-    lengths = system.delays / dt
-    if method == "zoh":
+        if eigenvalues(a).real.max(initial=0) * dt > 100:
+            raise InputError(
+                f"an unstable mode overflows within one sample of {dt:g}; sample faster"
+            )
+        if not _has_inner_delay(system, delays):
+            return Sampled(_held(system, delays, dt), None, np.exp(removable * dt))
+        series = _held(system, delays[:0], dt)
         # Holding a signal on its way from one state to another delays it by half a sample.
-        p, m = system.shape
-        held = system.c[p:].any(axis=1) & ~system.d[:, m:].any(axis=0)
+        held = c[p:].any(axis=1) & ~d[:, m:].any(axis=0)
         lengths = np.maximum(lengths - held / 2, 0)
-    sampled = rational.lower_lft(_interpolated(lengths, dt))
+    else:
+        series = [_tustin(system, dt)]
     # Interpolation keeps a cancellation exact only at zero frequency.
-    return replace(sampled, removable=np.ones(np.count_nonzero(system.removable == 0), complex))
+    integrators = np.ones(np.count_nonzero(removable == 0), complex)
+    return Sampled(series, _interpolated(lengths), integrators)
+
+
+def _shape(system: Matrices, delays: RealArray) -> tuple[int, int]:
+    """Return the numbers of outputs and inputs, delay channels aside."""
+    rows, cols = system[3].shape
+    return rows - len(delays), cols - len(delays)
 
 
 def _check_samples(count: float) -> None:
     check_limit(count, MAX_STATES, "the number of samples in the delays", "sample more slowly")
 
 
-def _check_growth(system: LinearSystem, dt: float) -> None:
-    if system.poles().real.max(initial=0) * dt > 100:
-        raise InputError(f"an unstable mode overflows within one sample of {dt:g}; sample faster")
-
-
-def _has_inner_delay(system: LinearSystem) -> bool:
+def _has_inner_delay(system: Matrices, delays: RealArray) -> bool:
     """Whether a delay lies between two states, or in a loop of delays."""
-    p, m = system.shape
-    direct = system.d[p:, m:] != 0
+    _, b, c, d = system
+    p, m = _shape(system, delays)
+    direct = d[p:, m:] != 0
     depends = reach(direct)
-    between = depends[system.b[:, m:].any(axis=0)][:, system.c[p:].any(axis=1)]
+    between = depends[b[:, m:].any(axis=0)][:, c[p:].any(axis=1)]
     return bool(between.any() or (direct & depends.T).any())
 
 
-def _tustin(system: LinearSystem, dt: float) -> LinearSystem:
-    identity = np.eye(system.n_states)
+def _tustin(system: Matrices, dt: float) -> Matrices:
+    a, b, c, d = system
+    identity = np.eye(len(a))
     try:
-        inverse = np.linalg.inv(identity - system.a * dt / 2)
+        inverse = np.linalg.inv(identity - a * dt / 2)
     except np.linalg.LinAlgError:
         raise InputError(f"Tustin's rule fails on the pole at 2/{dt:g}; sample faster") from None
-    b = inverse @ system.b * dt
-    return LinearSystem(
-        2 * inverse - identity, b, system.c @ inverse, system.d + system.c @ b / 2, dt=dt
-    )
+    b = inverse @ b * dt
+    return 2 * inverse - identity, b, c @ inverse, d + c @ b / 2
 
 
 def _whole_and_fraction(samples: float) -> tuple[int, float]:
@@ -83,7 +115,7 @@ def _whole_and_fraction(samples: float) -> tuple[int, float]:
     return whole, samples - whole if samples - whole > 1e-9 else 0.0
 
 
-def _taps(taps: list[_Tap], signals: int, dt: float) -> LinearSystem:
+def _taps(taps: list[_Tap], signals: int) -> Matrices:
     """Return the system from `signals` to their delayed copies, with one register a signal."""
     depths = [max((lag for j, lag in taps if j == k), default=0) for k in range(signals)]
     n = sum(depths)
@@ -95,10 +127,10 @@ def _taps(taps: list[_Tap], signals: int, dt: float) -> LinearSystem:
 
     shifts = [(k, lag) for k, depth in enumerate(depths) for lag in range(depth)]
     whole = np.eye(n + signals)[[column(*tap) for tap in shifts + taps]]
-    return LinearSystem(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], dt=dt)
+    return whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:]
 
 
-def _interpolated(lengths: RealArray, dt: float) -> LinearSystem:
+def _interpolated(lengths: RealArray) -> Matrices:
     """Return delays of `lengths` samples, as straight lines between samples."""
     weights: dict[_Tap, float] = {}
     for k, length in enumerate(lengths):
@@ -109,13 +141,15 @@ def _interpolated(lengths: RealArray, dt: float) -> LinearSystem:
     mix = np.zeros((len(lengths), len(weights)))
     for column, ((k, _), weight) in enumerate(weights.items()):
         mix[k, column] = weight
-    return _taps(list(weights), len(lengths), dt).wired(mix, np.eye(len(lengths)))
+    a, b, c, d = _taps(list(weights), len(lengths))
+    return a, b, mix @ c, mix @ d
 
 
-def _paths(system: LinearSystem) -> dict[float, RealArray]:
+def _paths(system: Matrices, delays: RealArray) -> dict[float, RealArray]:
     """Unroll the delay channels: ``[x'; y](t)`` is the sum of ``paths[T] [x; u](t - T)``."""
-    n, (p, m) = system.n_states, system.shape
-    whole = np.block([[system.a, system.b], [system.c, system.d]])
+    a, b, c, d = system
+    n, (p, m) = len(a), _shape(system, delays)
+    whole = np.block([[a, b], [c, d]])
     paths: dict[float, RealArray] = defaultdict(lambda: np.zeros((n + p, n + m)))
     arrivals = {0.0: whole[:, : n + m]}
     while arrivals:
@@ -123,25 +157,24 @@ def _paths(system: LinearSystem) -> dict[float, RealArray]:
         for time, signals in arrivals.items():
             paths[time] += signals[: n + p]
             for k in np.flatnonzero(signals[n + p :].any(axis=1)):
-                later[time + system.delays[k]] += np.outer(whole[:, n + m + k], signals[n + p + k])
+                later[time + delays[k]] += np.outer(whole[:, n + m + k], signals[n + p + k])
         arrivals = later
     return paths
 
 
-def _held(system: LinearSystem, dt: float) -> LinearSystem:
-    """Sample exactly under a zero-order hold (Åström and Wittenmark, 1997, chapter 2)."""
+def _held(system: Matrices, delays: RealArray, dt: float) -> list[Matrices]:
+    """Sample exactly under a hold: the output registers, the core, and the input registers."""
     from scipy.linalg import expm
 
-    system = system.balanced()
-    n, (p, m) = system.n_states, system.shape
-    paths = _paths(system)
+    n, (p, m) = len(system[0]), _shape(system, delays)
+    paths = _paths(system, delays)
     drives = [
         (int(j), *_whole_and_fraction(time / dt), path[:n, n + j])
         for time, path in paths.items()
         for j in np.flatnonzero(path[:n, n:].any(axis=0))
     ]
     generator = np.zeros((n + len(drives), n + len(drives)))
-    generator[:n] = np.column_stack([system.a, *(drive[3] for drive in drives)])
+    generator[:n] = np.column_stack([system[0], *(drive[3] for drive in drives)])
     # Rounding in expm must not couple states that are independent, nor move an integrator.
     pattern = reach(generator)
     at_rest = np.flatnonzero(np.diag(generator == 0) & ((pattern & pattern.T).sum(axis=1) == 1))
@@ -184,5 +217,5 @@ def _held(system: LinearSystem, dt: float) -> LinearSystem:
     b = np.array([inputs[tap] for tap in ins]).reshape(len(ins), n).T
     c = np.array([by_state[tap] for tap in outs]).reshape(len(outs), n)
     d = np.array([by_input[out, tap] for out in outs for tap in ins]).reshape(len(outs), len(ins))
-    core = LinearSystem(a, b, c, d, dt=dt)
-    return replace(_taps(outs, p, dt).transposed() @ core @ _taps(ins, m, dt), dt=dt)
+    shift, into, out, direct = _taps(outs, p)
+    return [(shift.T, out.T, into.T, direct.T), (a, b, c, d), _taps(ins, m)]

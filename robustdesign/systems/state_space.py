@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import matmul
 from typing import Any, Literal
 
 import numpy as np
@@ -13,10 +15,14 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
-from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales
-from robustdesign.systems.evaluation import ResponseEvaluator
+from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales, unmatched
+from robustdesign.systems.evaluation import Matrices, ResponseEvaluator
+from robustdesign.systems.minimal import minimal_part
+from robustdesign.systems.pade import pade_matrices
+from robustdesign.systems.sampling import sample
 
 _SINGULAR = 1e13
+_HIGHEST_PADE = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,6 +115,11 @@ class LinearSystem:
         """Outputs by inputs."""
         return self.n_outputs, self.n_inputs
 
+    @property
+    def matrices(self) -> Matrices:
+        """a, b, c and d."""
+        return self.a, self.b, self.c, self.d
+
     def __repr__(self) -> str:
         time = f"dt={self.dt:g}" if self.dt else f"{len(self.delays)} delays"
         return f"LinearSystem({self.n_outputs} x {self.n_inputs}, {self.n_states} states, {time})"
@@ -154,9 +165,14 @@ class LinearSystem:
 
     def minimal(self, tolerance: float = 1e-10) -> LinearSystem:
         """Drop uncontrollable and unobservable states, unstable ones too."""
-        from robustdesign.systems.reduction import minimal
-
-        return minimal(self, tolerance)
+        a, b, c, _ = minimal_part(self.matrices, self.dt, tolerance)
+        if len(a) == self.n_states:
+            return self
+        smaller = replace(self, a=a, b=b, c=c)
+        if not len(self.removable):
+            return smaller
+        dropped = unmatched(self.poles(), smaller.poles())
+        return replace(smaller, removable=unmatched(self.removable, dropped))
 
     def discretize(self, dt: float, method: Literal["zoh", "tustin"] = "zoh") -> LinearSystem:
         """Sample with period `dt`.
@@ -164,15 +180,35 @@ class LinearSystem:
         ``"zoh"`` is exact for delays at inputs, outputs and elements, fractional ones too. With
         ``"tustin"``, and for a delay between two states, a fractional delay is interpolated.
         """
-        from robustdesign.systems.sampling import discretize
+        if self.dt and math.isclose(self.dt, dt, rel_tol=1e-9):
+            return self
+        if self.dt:
+            raise InputError(
+                f"the system is sampled at {self.dt:g} and cannot be resampled at {dt:g}"
+            )
+        source = self if method == "tustin" else self.balanced()
+        series, lags, removable = sample(source.matrices, self.delays, self.removable, dt, method)
+        system = reduce(matmul, (LinearSystem(*part, dt=dt) for part in series))
+        if lags is not None:
+            system = system.lower_lft(LinearSystem(*lags, dt=dt))
+        return replace(system, dt=dt, removable=removable)
 
-        return discretize(self, dt, method)
+    def pade(self, order: int) -> LinearSystem:
+        """Return the rational system with each delay replaced by its Padé approximant."""
+        lags = [LinearSystem(*pade_matrices(delay, order)) for delay in self.delays]
+        return self.opened().lower_lft(block_diagonal(lags)) if lags else self
 
     def to_control(self, pade: int | None = None) -> Any:
         """Return a ``control.StateSpace``. Delays need `pade`, the order that replaces each."""
-        from robustdesign.systems.python_control import to_control
+        import control
 
-        return to_control(self, pade)
+        is_order = isinstance(pade, numbers.Integral) and 1 <= pade <= _HIGHEST_PADE
+        if len(self.delays) and not is_order:
+            raise InputError(
+                "python-control has no exact delays; choose the order of their Padé "
+                f"approximation, from 1 to {_HIGHEST_PADE}, as in to_control(pade=5)"
+            )
+        return control.ss(*self.pade(pade or 0).matrices, self.dt)
 
     def __getitem__(self, key: tuple[Any, Any]) -> LinearSystem:
         """Select outputs and inputs. Every state is kept."""

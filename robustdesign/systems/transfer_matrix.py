@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
+from robustdesign.systems.realization.elements import elements_of
 from robustdesign.systems.realization.layouts import realize
 from robustdesign.systems.state_space import LinearSystem, axis_points
 from robustdesign.systems.transfer import Transfer
@@ -48,8 +49,6 @@ class TransferMatrix:
     @classmethod
     def of(cls, system: LinearSystem) -> TransferMatrix:
         """Return the elements of a state-space system. Hidden modes are lost."""
-        from robustdesign.systems.realization.elements import elements_of
-
         return cls(elements_of(system), system.dt)
 
     @property

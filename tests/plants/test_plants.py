@@ -74,7 +74,7 @@ def test_python_control_objects_need_no_slycot():
 import sys
 sys.modules["slycot"] = None
 import control
-from robustdesign.models import PlantTable, build_plant
+from robustdesign.plants.plant_table import PlantTable, build_plant
 G = control.tf([[[1], [2]], [[3], [1, 1]]], [[[1, 0], [1, 0]], [[2, 1], [1, 3, 5]]])
 system = build_plant(PlantTable.read({"G": G})).system
 assert system.n_states == 4 and abs(system.to_control()(1j) - G(1j)).max() < 1e-12

@@ -179,6 +179,9 @@ def test_pade_is_used_only_on_request():
     with pytest.raises(InputError, match="pade"):
         system.to_control()
     assert system.to_control(pade=6)(0.5j) == approx(np.exp(-1j) / (1 + 0.5j))
+    for order in (1, 2, 5, 20):
+        expected = control.tf(*control.pade(2, order))(3j) / (1 + 3j)
+        assert system.to_control(pade=order)(3j) == approx(expected, rel=1e-10)
 
 
 def test_residualization_keeps_integrators_and_the_static_gain_within_the_hankel_bound():

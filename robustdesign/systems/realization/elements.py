@@ -3,7 +3,6 @@
 import numpy as np
 
 from robustdesign.numerics.roots import paired
-from robustdesign.systems.reduction import pruned
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.terms import check_degree
 from robustdesign.systems.transfer import Transfer
@@ -27,9 +26,7 @@ def elements_of(system: LinearSystem) -> list[list[Transfer]]:
 
 
 def _element(system: LinearSystem) -> Transfer:
-    system = pruned(system)
-    if system.n_states > 1:
-        system = system.minimal()
+    system = system.minimal()
     if not system.n_states:
         return Transfer.constant(system.d[0, 0])
     check_degree(system.n_states)

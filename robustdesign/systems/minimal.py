@@ -1,0 +1,64 @@
+"""Minimal realisation of a state space, by the staircase algorithm with a check.
+
+States that no input moves or no output sees are found in two steps. The pattern of nonzero entries
+shows some of them exactly. The rest need a rank decision, which the orthogonal staircase form makes
+(Van Dooren, 1981; SLICOT TB01PD). A rank decision can mistake a weak mode for none, so the smaller
+system is accepted only if its frequency response agrees with the original's at the speed of every
+mode.
+"""
+
+import numpy as np
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.numerics.spectra import eigenvalues, equilibrated, reach
+from robustdesign.systems.evaluation import Matrices, ResponseEvaluator
+
+_MOST_PROBES = 40
+
+
+def connected_part(system: Matrices) -> Matrices:
+    """Drop the states that no path of nonzero entries joins to both an input and an output."""
+    a, b, c, d = system
+    depends = reach(a)
+    keep = depends[:, b.any(axis=1)].any(axis=1) & depends[c.any(axis=0)].any(axis=0)
+    return system if keep.all() else (a[keep][:, keep], b[keep], c[:, keep], d)
+
+
+def minimal_part(system: Matrices, dt: float, tolerance: float) -> Matrices:
+    """Drop uncontrollable and unobservable states, unless that would change the response."""
+    import ctrlsys
+
+    system = connected_part(system)
+    n = len(system[0])
+    if n < 2:
+        return system
+    whole, rows, cols = equilibrated(*system)
+    for limit in (tolerance, 1e-3 * tolerance):
+        parts = (
+            np.array(part, order="F") for part in (whole[:n, :n], whole[:n, n:], whole[n:, :n])
+        )
+        a, b, c, order, _, info = ctrlsys.tb01pd("M", "N", *parts, limit)
+        if info or order == n:
+            break
+        b, c = b[:order, : len(cols) - n] / cols[n:], c[: len(rows) - n, :order] / rows[n:, None]
+        smaller = a[:order, :order], b, c, system[3]
+        if _agree(system, smaller, dt, rows[n:, None] * cols[n:], 100 * tolerance):
+            return smaller
+    return system
+
+
+def _agree(
+    first: Matrices, second: Matrices, dt: float, units: RealArray, tolerance: float
+) -> bool:
+    """Compare the responses at the speed of each mode, in `units` that make signals alike."""
+    origin = 1.0 if dt else 0.0
+    speeds = np.abs(eigenvalues(first[0], dt) - origin)
+    speeds = np.unique(speeds[speeds > 0]) if speeds.any() else np.ones(1)
+    points = origin + speeds[:: 1 + len(speeds) // _MOST_PROBES] * (0.1 + 1j)
+    one, other = (
+        units[:, :, None] * ResponseEvaluator(*system, np.zeros(0))(points)
+        for system in (first, second)
+    )
+    size = np.abs(one).max(axis=(0, 1))
+    allowed = tolerance * (size + 1e-4 * size.max()) + 1e-13
+    return bool((np.abs(one - other).max(axis=(0, 1)) <= allowed).all())
