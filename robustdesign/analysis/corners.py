@@ -68,8 +68,7 @@ def _failure(loop: ClosedLoop, key: str, corner: RealArray, size: float) -> _Fai
     try:
         problem = loop.problem.with_parameters(loop.problem.plant.lft.values(list(corner * size)))
         forward = sampled(problem.plant.loop, loop.dt)
-        outputs = forward.n_outputs
-        nominal = forward.lower_lft(loop.controller.system[:, outputs : 2 * outputs])
+        nominal = forward.lower_lft(loop.controller.part("measurement"))
     except InputError:
         return None  # Far outside their ranges, parameters may give no model at all.
     others = [part.block for dynamic in problem.dynamics for part in dynamic.parts()]
@@ -82,7 +81,7 @@ def _failure(loop: ClosedLoop, key: str, corner: RealArray, size: float) -> _Fai
     channel = problem.channel(key, loop.dt)
     omega = loop.grid(loop.density / 2)
     omega = np.minimum(omega, (1 - 1e-6) * math.pi / loop.dt)
-    matrices = channel.on_grid(omega).matrix(loop.gains_at(1j * omega))
+    matrices = channel.on_grid(omega).matrix(loop.controller.at(1j * omega))
     usable = np.isfinite(matrices).all(axis=(0, 1))
     omega, matrices = omega[usable], matrices[:, :, usable]
     top = mu(matrices, channel.blocks, loop.solver, lower=False, jobs=1).upper.argmax()

@@ -42,7 +42,7 @@ def find_growth(closed: Interconnection) -> list[Growth]:
             base = f"|omega - {omega:.4g}|" if omega else "omega"
             how = f"mu grows without limit toward frequency {omega:.4g}, as 1/{base}{_power(rate)}"
             found.append(Growth(omega, f"{how}: {_cause(channel, expansion)}."))
-    if any(closed.loop.controller.lead):
+    if closed.loop.controller.lead:
         far = 1e3 * np.abs(closed.loop.features).max() * np.array([1, 10**_DECADES])
         rate = _rate(closed, closed.response(np.outer(far, np.geomspace(1, 1.1, 5)).ravel()))
         if rate:

@@ -46,7 +46,7 @@ def _classical_margins(loop: ClosedLoop) -> ClassicalMargins:
 
     def gain(omega: RealArray) -> ComplexArray:
         with np.errstate(all="ignore"):
-            return (channel.on_grid(omega).plant * loop.gains_at(1j * omega).feedback)[0, 0]
+            return (channel.on_grid(omega).plant * loop.controller.at(1j * omega).feedback)[0, 0]
 
     omega = loop.grid(60, loop.whole)
     outward = np.geomspace(10, 1e4, 10)

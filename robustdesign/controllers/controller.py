@@ -1,15 +1,17 @@
 """A controller with numbers in it: u = Kr r - Ky y + Kd d."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.improper import Lead
+from robustdesign.systems.state_space import LinearSystem, axis_points
 
 Settings = dict[str, float | list[float]]
+Part = Literal["setpoint", "measurement", "feedforward"]
 
 
 class Gains(NamedTuple):
@@ -55,8 +57,8 @@ class Controller:
         From [r, y, d] to u', the realisation that gets commissioned.
     n_measurements : int
         The length of y, and of r.
-    lead, lead_time
-        ``u[i] = (lead_time s + 1)^lead[i] u'[i]``. All zeros, unless the controller is improper.
+    lead : Lead
+        ``u = lead(s) u'``: the identity, unless the controller is improper.
     settings : dict
         Derived values, to commission or to compare with a paper.
     form : str
@@ -69,16 +71,15 @@ class Controller:
 
     system: LinearSystem
     n_measurements: int
-    lead: tuple[int, ...] = ()
-    lead_time: float = 1.0
+    lead: Lead = field(default_factory=Lead)
     settings: Settings = field(default_factory=dict)
     form: str = ""
     notes: tuple[str, ...] = ()
     nonlinear: NonlinearLaw | None = None
 
     def __post_init__(self) -> None:
-        if not self.lead:
-            object.__setattr__(self, "lead", (0,) * self.system.n_outputs)
+        if not self.lead.orders:
+            object.__setattr__(self, "lead", Lead((0,) * self.system.n_outputs))
 
     @classmethod
     def on_error(cls, feedback: LinearSystem, n_disturbances: int, **details: Any) -> Self:
@@ -88,24 +89,50 @@ class Controller:
         system = feedback @ replace(LinearSystem.static(error), dt=feedback.dt)
         return cls(system, len(unit), **details)
 
-    def response(self, omega: RealArray) -> Gains:
-        """Return the frequency response of the realisation, the lead included."""
-        omega = np.atleast_1d(np.asarray(omega, dtype=float))
-        response = self.system.response(omega)
-        if any(self.lead):
-            lead = (1j * omega * self.lead_time + 1) ** np.array(self.lead)[:, None]
-            response = response * lead[:, None, :]
+    @property
+    def dt(self) -> float:
+        """The sample time; 0 for a continuous controller."""
+        return self.system.dt
+
+    def columns(self, part: Part) -> slice:
+        """Return where r, y or d stands among the controller's inputs."""
         n = self.n_measurements
-        setpoint, feedback, feedforward = np.split(response, [n, 2 * n], axis=1)
+        return {
+            "setpoint": slice(n),
+            "measurement": slice(n, 2 * n),
+            "feedforward": slice(2 * n, self.system.n_inputs),
+        }[part]
+
+    def part(self, part: Part) -> LinearSystem:
+        """Return the proper system from r, y or d to u', with all the controller's states.
+
+        The signs are those of the realisation, so ``part("measurement")`` stands for -Ky.
+        """
+        return self.system[:, self.columns(part)]
+
+    def at(self, s: ComplexArray) -> Gains:
+        """Return the gains at the points `s`, lead included; if sampled, at ``z = exp(s dt)``."""
+        if self.system.n_states or len(self.system.delays):
+            values = self.system.at(np.exp(s * self.dt) if self.dt else s)
+        else:
+            values = np.repeat(self.system.d[:, :, None].astype(complex), len(s), axis=2)
+        if self.lead:
+            with np.errstate(invalid="ignore"):
+                values = values * self.lead.at(s)[:, None, :]
+        feedforward = values[:, self.columns("feedforward")]
         return Gains(
-            -feedback,
-            None if self._acts_on_error() else setpoint,
+            -values[:, self.columns("measurement")],
+            None if self._acts_on_error() else values[:, self.columns("setpoint")],
             feedforward if feedforward.any() else None,
         )
 
+    def response(self, omega: RealArray) -> Gains:
+        """Return the gains at the frequencies `omega`."""
+        return self.at(axis_points(np.atleast_1d(omega)))
+
     def sampled(self, dt: float) -> Self:
         """Return this continuous controller discretised by Tustin's rule."""
-        if any(self.lead):
+        if self.lead:
             raise InputError(
                 "an improper controller cannot be sampled; give its derivative a filter"
             )
@@ -113,6 +140,6 @@ class Controller:
         return replace(self, system=self.system.discretize(dt, "tustin"), notes=(*self.notes, note))
 
     def _acts_on_error(self) -> bool:
-        n = self.n_measurements
         entry = np.vstack([self.system.b, self.system.d])
-        return bool(np.array_equal(entry[:, :n], -entry[:, n : 2 * n]))
+        on_r, on_y = entry[:, self.columns("setpoint")], entry[:, self.columns("measurement")]
+        return bool(np.array_equal(on_r, -on_y))

@@ -18,6 +18,7 @@ from robustdesign.controllers.pid.rules import single_terms
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, read_matrix
 from robustdesign.plants.plant import Plant
+from robustdesign.systems.improper import Lead
 from robustdesign.systems.realization.layouts import check_realizable
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
@@ -73,19 +74,18 @@ class FormulaFamily(ContinuousFamily):
         for key, matrix in self.matrices.items():
             with at(key):
                 bound[key] = matrix.bind(values)
-        lead, lead_time = _lead(list(bound.values()))
-        if any(lead):
-            lag = Transfer.from_polynomials([1.0], [lead_time, 1.0])
-            lags = TransferMatrix.diagonal(lag**power for power in lead)
+        lead = _lead(list(bound.values()))
+        if lead:
+            lag = Transfer.from_polynomials([1.0], [lead.time, 1.0])
+            lags = TransferMatrix.diagonal(lag**power for power in lead.orders)
             bound = {key: lags @ matrix for key, matrix in bound.items()}
         form = "u = Kr r - K y" if "Kr" in bound else "u = K (r - y)"
         details: dict[str, Any] = {
             "lead": lead,
-            "lead_time": lead_time,
             "form": form + " + Kd d" * ("Kd" in bound),
         }
         with at("K"):
-            feedback = bound["K"].realize() if any(lead) else self.matrices["K"].realize(values)
+            feedback = bound["K"].realize() if lead else self.matrices["K"].realize(values)
         if len(bound) == 1:
             return Controller.on_error(feedback, len(self.plant.disturbances), **details)
         if _unstable_modes(feedback) > _unstable_modes(bound["K"].realize()):
@@ -119,15 +119,15 @@ def _suggestion(stated: Parameter) -> Suggestion:
     return Suggestion.either_sign(1.0)
 
 
-def _lead(matrices: list[TransferMatrix]) -> tuple[tuple[int, ...], float]:
+def _lead(matrices: list[TransferMatrix]) -> Lead:
     """Return the lags that make each row proper, and a time constant beyond the zeros."""
     rows = [sum(parts, ()) for parts in zip(*(matrix.rows for matrix in matrices), strict=True)]
     lead = tuple(max(0, *(-g.relative_degree for g in row)) for row in rows)
     if matrices[0].dt or not any(lead):
-        return (0,) * len(rows), 1.0
+        return Lead()
     improper = (g for row in rows for g in row if g.relative_degree < 0)
     fastest = max(np.abs(term.zeros).max(initial=0) for g in improper for term in single_terms(g))
-    return lead, 0.1 / float(fastest) if fastest else 1.0
+    return Lead(lead, 0.1 / float(fastest) if fastest else 1.0)
 
 
 def _unstable_modes(system: LinearSystem) -> int:

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.controllers import Controller, Gains
+from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion
-from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant, poles_of, value_at
+from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant, poles_of
 from robustdesign.loop.problem import Problem, frequency_grid
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time, to_s_plane
 
@@ -51,7 +51,7 @@ class ClosedLoop:
         )
         self.controller_poles = poles_of(controller.system)
         slow = [] if len(self.poles) or not self.delay else [-self.decay]
-        lead = [-1 / controller.lead_time] if any(controller.lead) else []
+        lead = controller.lead.zeros
         features = np.concatenate([problem.features, self.poles, self.controller_poles, slow, lead])
         self.features = features[features != 0] if features.any() else -np.ones(1, complex)
         self._closed: dict[str, Interconnection] = {}
@@ -65,21 +65,6 @@ class ClosedLoop:
     def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
         """Return frequencies that cover `band`, by default the problem's."""
         return frequency_grid(self.features, band or self.band, per_decade)
-
-    def gains_at(self, s: ComplexArray) -> Gains:
-        """Return the controller's gains at complex points."""
-        controller, outputs = self.controller, self.controller.n_measurements
-        values = value_at(controller.system, s)
-        with np.errstate(invalid="ignore"):
-            values *= ((controller.lead_time * s + 1) ** np.array(controller.lead)[:, None])[
-                :, None
-            ]
-        setpoint, feedback, feedforward = np.split(values, [outputs, 2 * outputs], axis=1)
-        entry = np.vstack([controller.system.b, controller.system.d])
-        on_error = np.array_equal(entry[:, :outputs], -entry[:, outputs : 2 * outputs])
-        return Gains(
-            -feedback, None if on_error else setpoint, feedforward if feedforward.any() else None
-        )
 
 
 class Interconnection:
@@ -99,7 +84,7 @@ class Interconnection:
     def at(self, s: ComplexArray) -> ComplexArray:
         """Return M at complex points, straight from the plant, the weights and the controller."""
         with np.errstate(all="ignore"):
-            return self.channel.at(s).matrix(self.loop.gains_at(s))
+            return self.channel.at(s).matrix(self.loop.controller.at(s))
 
     def response(self, omega: RealArray) -> ComplexArray:
         """Return M at positive frequencies, however close they come to a pole that cancels."""
@@ -108,7 +93,7 @@ class Interconnection:
             if pole.imag > 0 and abs(pole.real) < ASIDE * pole.imag:
                 omega[np.abs(1j * omega - pole) < ASIDE * pole.imag] = pole.imag * (1 - ASIDE)
         with np.errstate(all="ignore"):
-            values = self.channel.on_grid(omega).matrix(self.loop.gains_at(1j * omega))
+            values = self.channel.on_grid(omega).matrix(self.loop.controller.at(1j * omega))
         for expansion in self.expansions:
             offsets = (omega - expansion.point.imag) / expansion.radius
             close = np.abs(offsets) < 1e-2

@@ -15,7 +15,7 @@ from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spec
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedPlant, value_at
 from robustdesign.loop.stability.check import to_s_plane
-from robustdesign.systems.lead import with_lead
+from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _AGREEMENT = 1e-5
@@ -94,7 +94,7 @@ def _interconnect(
     plant = plant + np.pad(
         np.vstack([*known, wiring.disturbances]), ((0, 0), (0, plant.n_inputs - q))
     )
-    depth, time = max(controller.lead), controller.lead_time
+    depth, time = max(controller.lead.orders), controller.lead.time
     if not depth:
         return channel.left @ plant.lower_lft(controller.system) @ channel.right, []
 
@@ -102,16 +102,16 @@ def _interconnect(
     # where they would become improper, its inverse goes on the block's columns.
     lag = _first_order((0, 1), (time, 1))
     lags = _diagonal(lag, np.repeat([depth, 0], [p, measured]))
-    led = _proper(with_lead(lags @ plant, [0] * q + list(controller.lead), time))
+    led = _proper(controller.lead.into_inputs(lags @ plant, q))
     system = channel.left @ led.lower_lft(controller.system) @ channel.right
     powers = np.zeros(len(channel.parts), int)
     for block in range(len(powers)):
         for _ in range(depth):
             rows = (channel.row_blocks == block).astype(int)
-            restored = with_lead(system.transposed(), list(rows), time)
+            restored = Lead(tuple(rows), time).into_inputs(system.transposed())
             powers[block] += restored is None
             system = system if restored is None else restored.transposed()
-    system = _proper(with_lead(system, list(powers[channel.column_blocks]), time))
+    system = _proper(Lead(tuple(powers[channel.column_blocks]), time).into_inputs(system))
     return system, [_Scaling((0, 1), (time, 1), powers)]
 
 

@@ -75,7 +75,7 @@ class Scoring:
             for key, value in self._of_error(run.times, error, self.steps.get(name)).items():
                 indices[key][name] = value
         for k, position in enumerate(_signals(run, rows["inputs"])):
-            led, impulsive = _with_lead(run.times, position, wired.lead[k], wired.lead_time)
+            led, impulsive = _with_lead(run.times, position, wired.lead.orders[k], wired.lead.time)
             found = self._of_input(run.times, led, process.actuators[k], wired.circuit.sample_time)
             for key, value in found.items():
                 indices[key][process.inputs[k]] = math.inf if impulsive >= self.start else value
@@ -127,8 +127,8 @@ def draw(process: Process, wired: Wired, run: Trajectory, most: int, sources: bo
     for output, setpoint in zip(outputs, setpoints, strict=False):
         output += setpoint
     inputs = [
-        _with_lead(run.times, position, power, wired.lead_time)[0]
-        for position, power in zip(_signals(run, rows["inputs"]), wired.lead, strict=True)
+        _with_lead(run.times, position, power, wired.lead.time)[0]
+        for position, power in zip(_signals(run, rows["inputs"]), wired.lead.orders, strict=True)
     ]
     groups = {
         "outputs": (process.outputs + process.monitored, outputs, rest["outputs"]),

@@ -14,7 +14,7 @@ from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.simulation.integrator.diagram import Circuit, Diagram, Function, Kind, Nodes
 from robustdesign.simulation.process import Process, lag
 from robustdesign.simulation.signals import check_instants
-from robustdesign.systems.lead import with_lead
+from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem
 
 # The filter on an ideal derivative that cannot move into the plant, over the lead's own time.
@@ -43,11 +43,10 @@ class Control:
 
 @dataclass(frozen=True)
 class Wired:
-    """A closed loop. The input i is ``(lead_time s + 1)^lead[i]`` times what `circuit` records."""
+    """A closed loop. The plant's inputs are `lead` times what `circuit` records."""
 
     circuit: Circuit
-    lead: tuple[int, ...]
-    lead_time: float
+    lead: Lead
     notes: tuple[str, ...]
 
 
@@ -96,8 +95,8 @@ def close_loop(
         if control.tracking:
             arguments = np.concatenate([arguments, diagram.sum(applied, commands, -1.0)])
         result = diagram.through(control.tracking or controller.system, arguments)
-        if any(controller.lead) and led is None:
-            fast = _DERIVATIVE_FILTER * controller.lead_time
+        if controller.lead and led is None:
+            fast = _DERIVATIVE_FILTER * controller.lead.time
             result = _filtered_lead(diagram, result, controller, fast)
             notes.append(f"The ideal derivative is simulated with a filter of time {fast:.3g}.")
         diagram.feed(commands, result)
@@ -108,8 +107,8 @@ def close_loop(
     diagram.feed(errors[:count], given["setpoints"])
     watched = {"errors": errors, "inputs": positions, "setpoints": given["setpoints"]}
     circuit = diagram.reduce(watched | {"disturbances": given["disturbances"]})
-    lead = controller.lead if led else (0,) * len(positions)
-    return Wired(circuit, lead, controller.lead_time, tuple(notes))
+    lead = controller.lead if led else Lead((0,) * len(positions))
+    return Wired(circuit, lead, tuple(notes))
 
 
 def near_rest(controller: Controller, process: Process) -> Controller:
@@ -132,17 +131,17 @@ def near_rest(controller: Controller, process: Process) -> Controller:
 
 def _led_plant(process: Process, controller: Controller) -> LinearSystem | None:
     """Return ``[u', u, d] -> y``, if the controller's lead can move into the plant, exactly."""
-    pairs = zip(controller.lead, process.actuators, strict=True)
-    if not any(controller.lead) or process.model or any(n and a.limited for n, a in pairs):
+    pairs = zip(controller.lead.orders, process.actuators, strict=True)
+    if not controller.lead or process.model or any(n and a.limited for n, a in pairs):
         return None
     system = process.plant.system
     doubled = system[:, np.r_[process.input_order, : system.n_inputs]]
-    return with_lead(doubled, controller.lead, controller.lead_time)
+    return controller.lead.into_inputs(doubled)
 
 
 def _filtered_lead(diagram: Diagram, signals: Nodes, controller: Controller, fast: float) -> Nodes:
-    results, ratio = [], controller.lead_time / fast
-    for signal, power in zip(signals[:, None], controller.lead, strict=True):
+    results, ratio = [], controller.lead.time / fast
+    for signal, power in zip(signals[:, None], controller.lead.orders, strict=True):
         for _ in range(power):
             slow = diagram.through(lag(fast), signal)
             signal = diagram.feed(diagram.feed(diagram.nodes(1), signal, ratio), slow, 1 - ratio)

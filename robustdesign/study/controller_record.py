@@ -8,6 +8,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name
 from robustdesign.common.records import Record
 from robustdesign.controllers import Controller
+from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.stored import SystemRecord
 
@@ -38,23 +39,28 @@ class ControllerRecord(Record):
         return cls(
             system=SystemRecord.of(controller.system),
             n_measurements=controller.n_measurements,
-            lead=controller.lead,
-            lead_time=controller.lead_time,
+            lead=controller.lead.orders,
+            lead_time=controller.lead.time,
         )
+
+    def controller(self) -> Controller:
+        """Return the controller that was recorded, without its settings and notes."""
+        lead = Lead(self.lead, self.lead_time)
+        return Controller(self.system.system(), self.n_measurements, lead)
 
     def part(self, part: str) -> LinearSystem:
         """Return one of `PARTS` of the proper system, with the signs of u = Kr r - Ky y + Kd d."""
-        whole, n = self.system.system(), self.n_measurements
+        controller = self.controller()
         match find_name(part, PARTS, "part"):
             case "feedback":
-                return (-whole[:, n : 2 * n]).minimal()
+                return (-controller.part("measurement")).minimal()
             case "setpoint":
-                return whole[:, :n].minimal()
+                return controller.part("setpoint").minimal()
             case "feedforward":
-                if whole.n_inputs == 2 * n:
+                if not controller.part("feedforward").n_inputs:
                     raise InputError("there is no feedforward, since the plant has no disturbance")
-                return whole[:, 2 * n :].minimal()
-        return whole
+                return controller.part("feedforward").minimal()
+        return controller.system
 
     def to_control(self, part: str, pade: int | None) -> Any:
         """Return one of `PARTS` as a python-control system, the lead included."""

@@ -10,7 +10,12 @@ from scipy import linalg
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.systems.improper import ImproperSystem, invert, without_noise_columns
+from robustdesign.systems.inverse import (
+    invert,
+    on_derivatives,
+    polynomial_part,
+    without_noise_columns,
+)
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 # Zeros closer than this, relatively, may be one repeated zero that rounding has split.
@@ -27,14 +32,15 @@ class AllpassFactors:
     ----------
     allpass : LinearSystem
         P_A.
-    inverse : ImproperSystem
-        ``P_M^-1 = G^-1 P_A``, which is stable. Its last states are those of `allpass`.
+    inverse : LinearSystem
+        ``P_M^-1 = G^-1 P_A``, which is stable, on a signal and its derivatives (see
+        `systems.inverse`). Its last states are those of `allpass`.
     zeros : ndarray
         The plant's zeros in the right half plane.
     """
 
     allpass: LinearSystem
-    inverse: ImproperSystem
+    inverse: LinearSystem
     zeros: ComplexArray
 
 
@@ -53,7 +59,7 @@ def factor_allpass(system: LinearSystem, kind: Literal["scalar", "inner"]) -> Al
         return AllpassFactors(LinearSystem.identity(size), inverse, np.zeros(0, complex))
     zeros = np.sort_complex(linalg.eigvals(a))
     if kind == "inner":
-        units = np.abs(np.vstack([inverse.b, *inverse.polynomial])).max(axis=0)
+        units = np.abs(np.vstack([inverse.b[:, :size], *polynomial_part(inverse)])).max(axis=0)
         allpass = _inner_factor(a, without_noise_columns(b / units) * units)
     else:
         allpass = block_diagonal([_scalar_factor(_fewest_zeros(a, zeros))] * size)
@@ -72,10 +78,11 @@ def _refuse_axis_zeros(zeros: ComplexArray) -> None:
             )
 
 
-def _split(system: ImproperSystem) -> tuple[ImproperSystem, tuple[RealArray, RealArray, RealArray]]:
+def _split(system: LinearSystem) -> tuple[LinearSystem, tuple[RealArray, RealArray, RealArray]]:
     """Return the stable part with the polynomial, and (a, b, c) of the unstable part."""
+    entry = system.b[:, : system.n_outputs]
     if not len(system.a):
-        return system, (system.a, system.b, system.c)
+        return system, (system.a, entry, system.c)
     form, basis, count = linalg.schur(system.a, sort="lhp")
     first, second = slice(count), slice(count, None)
     shift = np.zeros_like(form[first, second])
@@ -83,9 +90,9 @@ def _split(system: ImproperSystem) -> tuple[ImproperSystem, tuple[RealArray, Rea
         shift = linalg.solve_sylvester(
             form[first, first], -form[second, second], -form[first, second]
         )
-    b, c = basis.T @ system.b, system.c @ basis
-    stable = ImproperSystem(
-        form[first, first], b[first] - shift @ b[second], c[:, first], system.polynomial
+    b, c = basis.T @ entry, system.c @ basis
+    stable = on_derivatives(
+        form[first, first], b[first] - shift @ b[second], c[:, first], polynomial_part(system)
     )
     return stable, (form[second, second], b[second], c[:, first] @ shift + c[:, second])
 
@@ -139,13 +146,14 @@ def _section(zero: complex) -> LinearSystem:
     return LinearSystem(a, b, -b.T, np.eye(1))
 
 
-def _times(left: ImproperSystem, right: LinearSystem, extra: RealArray) -> ImproperSystem:
+def _times(left: LinearSystem, right: LinearSystem, extra: RealArray) -> LinearSystem:
     """Return ``left @ right``, plus `extra` times the states of `right`."""
-    polynomial = left.polynomial @ right.d
-    carried = left.polynomial[-1] @ right.c
+    powers, entry = polynomial_part(left), left.b[:, : left.n_outputs]
+    polynomial = powers @ right.d
+    carried = powers[-1] @ right.c
     for power in range(len(polynomial) - 2, -1, -1):
         polynomial[power] += carried @ right.b
-        carried = left.polynomial[power] @ right.c + carried @ right.a
-    a = np.block([[left.a, left.b @ right.c], [np.zeros((right.n_states, len(left.a))), right.a]])
-    b = np.vstack([left.b @ right.d, right.b])
-    return ImproperSystem(a, b, np.hstack([left.c, carried + extra]), polynomial)
+        carried = powers[power] @ right.c + carried @ right.a
+    a = np.block([[left.a, entry @ right.c], [np.zeros((right.n_states, len(left.a))), right.a]])
+    b = np.vstack([entry @ right.d, right.b])
+    return on_derivatives(a, b, np.hstack([left.c, carried + extra]), polynomial)

@@ -1,6 +1,14 @@
-"""The inverse of a square rational system, which is improper as a rule."""
+"""The inverse of a square rational system, by the structure algorithm (Silverman, 1969).
 
-from dataclasses import dataclass
+Outputs are differentiated, and recombined, until every input shows in them directly. The
+equations can then be solved for the inputs. The result is a proper system behind a bank of
+differentiators::
+
+    G^-1(s) = c (sI - a)^-1 b + P0 + P1 s + P2 s^2 + ...
+
+It is returned as a state space whose inputs are y, then s y, then s^2 y and so on. The
+eigenvalues of `a` are the zeros of G.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -14,47 +22,48 @@ from robustdesign.systems.state_space import LinearSystem
 NOISE = 1e-10
 
 
-@dataclass(frozen=True, eq=False)
-class ImproperSystem:
-    """``c (sI - a)^-1 b + polynomial[0] + polynomial[1] s + ...``."""
-
-    a: RealArray
-    b: RealArray
-    c: RealArray
-    polynomial: RealArray
-
-    def at(self, s: ComplexArray) -> ComplexArray:
-        """Evaluate at the points `s`, as ``(outputs, inputs, points)``."""
-        proper = LinearSystem(self.a, self.b, self.c, self.polynomial[0]).at(s)
-        powers = s ** np.arange(1, len(self.polynomial))[:, None]
-        return np.asarray(proper + np.einsum("kij,kn->ijn", self.polynomial[1:], powers))
-
-    def column_degrees(self) -> list[int]:
-        """Return the highest power of s in each column."""
-        present = np.count_nonzero(self.polynomial, axis=1)
-        return [int(np.flatnonzero(column).max(initial=0)) for column in present.T]
+def on_derivatives(a: RealArray, b: RealArray, c: RealArray, powers: RealArray) -> LinearSystem:
+    """Return ``c (sI - a)^-1 b + powers[0] + powers[1] s + ...``, as a system on y, s y, ...."""
+    further = (len(powers) - 1) * b.shape[1]
+    return LinearSystem(a, np.pad(b, ((0, 0), (0, further))), c, np.hstack(list(powers)))
 
 
-def invert(system: LinearSystem) -> ImproperSystem:
+def polynomial_part(inverse: LinearSystem) -> RealArray:
+    """Return the matrices P0, P1, ... of an inverse."""
+    return np.array(np.hsplit(inverse.d, inverse.n_inputs // inverse.n_outputs))
+
+
+def inverse_at(inverse: LinearSystem, s: ComplexArray) -> ComplexArray:
+    """Evaluate an inverse at the points `s`, as ``(outputs, inputs, points)``."""
+    higher = polynomial_part(inverse)[1:]
+    powers = s ** np.arange(1, len(higher) + 1)[:, None]
+    proper = inverse[:, : inverse.n_outputs].at(s)
+    return np.asarray(proper + np.einsum("kij,kn->ijn", higher, powers))
+
+
+def column_degrees(inverse: LinearSystem) -> list[int]:
+    """Return the highest power of s in each column of an inverse."""
+    present = np.count_nonzero(polynomial_part(inverse), axis=1)
+    return [int(np.flatnonzero(column).max(initial=0)) for column in present.T]
+
+
+def invert(system: LinearSystem) -> LinearSystem:
     """Invert a minimal, square, rational system. The states of the result are its zeros."""
     n = system.n_states
     whole, rows, cols = equilibrated(system.a, system.b, system.c, system.d)
     speeds = np.abs(eigenvalues(system.a))
     speed = float(np.exp(np.log(speeds[speeds > 0]).mean())) if speeds.any() else 1.0
     whole = whole / speed
-    inverse = _invert_scaled(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
+    a, b, c, polynomial = _invert_scaled(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
     left, right = cols[n:, None], rows[n:] / speed
-    powers = speed ** np.arange(len(inverse.polynomial))[:, None, None]
-    return ImproperSystem(
-        inverse.a * speed,
-        inverse.b * speed * right,
-        left * inverse.c,
-        left * inverse.polynomial * right / powers,
+    powers = speed ** np.arange(len(polynomial))[:, None, None]
+    return on_derivatives(
+        a * speed, b * speed * right, left * c, left * polynomial * right / powers
     )
 
 
-def _invert_scaled(a: RealArray, b: RealArray, c: RealArray, d: RealArray) -> ImproperSystem:
-    """Differentiate outputs until all inputs show (the structure algorithm of Silverman, 1969)."""
+def _invert_scaled(a: RealArray, b: RealArray, c: RealArray, d: RealArray) -> tuple[RealArray, ...]:
+    """Return a, b, c and the polynomial of the inverse, for signals and time of unit size."""
     n, m = b.shape
     # Throughout, drive(s) y = c x + d u and known_drive(s) y = known x; `known` is orthonormal.
     drive = np.eye(m)[None]
@@ -93,7 +102,7 @@ def _invert_scaled(a: RealArray, b: RealArray, c: RealArray, d: RealArray) -> Im
     for power in range(len(entry) - 2, -1, -1):
         polynomial[power] += exit_ @ carried
         carried = entry[power] + dynamics @ carried
-    return ImproperSystem(dynamics, carried, exit_, without_noise_columns(polynomial))
+    return dynamics, carried, exit_, without_noise_columns(polynomial)
 
 
 def _padded(polynomial: RealArray, below: int, above: int) -> RealArray:

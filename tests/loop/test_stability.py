@@ -146,7 +146,7 @@ def test_rounding_does_not_decide_an_undamped_hidden_mode():
 def test_an_ideal_pid_is_analyzed_as_written(G, derivative, stable):
     problem = make_problem(G)
     controller = structured(problem, type="transfer", K=f"0.5+0.3/s+{derivative}s")
-    assert any(controller.lead)
+    assert controller.lead
     assert check_stability(problem.plant, controller).stable is stable
 
 

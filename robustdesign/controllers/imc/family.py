@@ -19,6 +19,7 @@ from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
 from robustdesign.controllers.pid.rules import for_each_output, leaky, solve_stacked, time_range
 from robustdesign.plants.formulas.expression import Expression, read_expression
 from robustdesign.plants.plant import Plant
+from robustdesign.systems.inverse import column_degrees
 from robustdesign.systems.state_space import LinearSystem, hstack
 
 # The filter time constants of the starting points, in the lag that cannot be inverted.
@@ -57,7 +58,7 @@ class ImcFamily(ContinuousFamily):
                 "reduction",
             )
         self._series = self.inversion.series(HIGHEST_TYPE + 1)
-        degrees = self.inversion.factors.inverse.column_degrees()
+        degrees = column_degrees(self.inversion.factors.inverse)
         self.channels = [
             FilterChannel(j, loop_type, self._series, degrees)
             for j, loop_type in enumerate(self._types())

@@ -43,14 +43,12 @@ def _forward(inversion: Inversion, columns: list[FilterColumn]) -> LinearSystem:
     """Return the stable system from v to ``[P_M^-1 F v; P_A F v]``."""
     inverse, allpass = inversion.factors.inverse, inversion.factors.allpass
     size = len(columns)
-    filters = hstack([_with_derivatives(column, len(inverse.polynomial)) for column in columns])
+    filters = hstack([_with_derivatives(column, inverse.n_inputs // size) for column in columns])
     # The inverse ends with the states of the all-pass factor, so the two share them.
     shared = np.hstack([np.zeros((size, len(inverse.a) - allpass.n_states)), allpass.c])
     further = ((0, 0), (0, filters.n_outputs - size))
-    direct = np.vstack([np.hstack(list(inverse.polynomial)), np.pad(allpass.d, further)])
-    both = LinearSystem(
-        inverse.a, np.pad(inverse.b, further), np.vstack([inverse.c, shared]), direct
-    )
+    direct = np.vstack([inverse.d, np.pad(allpass.d, further)])
+    both = LinearSystem(inverse.a, inverse.b, np.vstack([inverse.c, shared]), direct)
     return both @ filters
 
 

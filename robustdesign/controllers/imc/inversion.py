@@ -26,6 +26,7 @@ from robustdesign.controllers.row_rules import (
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.allpass import AllpassFactors, factor_allpass
+from robustdesign.systems.inverse import inverse_at
 from robustdesign.systems.reduction import split_stable
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
@@ -145,7 +146,7 @@ class Inversion:
 
     def at(self, s: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """Return the inverse W, and ``I - G W`` accurately however small it is near 0."""
-        inverse = np.einsum("ikn,kjn->ijn", self.adapter.at(s), self.factors.inverse.at(s))
+        inverse = np.einsum("ikn,kjn->ijn", self.adapter.at(s), inverse_at(self.factors.inverse, s))
         unit = np.eye(len(self.delays))[:, :, None]
         if self.model is not None:
             return inverse, unit - np.einsum("ikn,kjn->ijn", self.model.at(s), inverse)

@@ -27,6 +27,7 @@ from robustdesign.controllers.pid.rules import (
     time_range,
 )
 from robustdesign.plants.plant import Plant
+from robustdesign.systems.improper import Lead
 
 _FILTER_RATIO = 10.0
 # What a term contributes when an element lacks it, or the user does not name it.
@@ -257,8 +258,7 @@ class PidFamily(ContinuousFamily):
         return Controller(
             whole.lagged(lead_time).realize((n_inputs, width)),
             n_outputs,
-            lead=tuple(int(row in improper) for row in range(n_inputs)),
-            lead_time=lead_time,
+            lead=Lead(tuple(int(row in improper) for row in range(n_inputs)), lead_time),
             settings=settings,
             form=self._formula(),
             notes=self._notes(),

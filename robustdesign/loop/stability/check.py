@@ -14,7 +14,7 @@ from robustdesign.controllers import Controller
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.lead import with_lead
+from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _ROUNDING = 50 * np.finfo(float).eps
@@ -86,17 +86,16 @@ def sampled(system: LinearSystem, dt: float) -> LinearSystem:
     return system.discretize(dt, "zoh") if dt and not system.dt else system
 
 
-_led = lru_cache(maxsize=16)(with_lead)
+_led = lru_cache(maxsize=16)(Lead.into_inputs)
 
 
 def _loop(plant: Plant, controller: Controller) -> tuple[LinearSystem, LinearSystem] | Stability:
     """Return the two proper systems in the loop: u to y, and y to u."""
-    outputs = len(plant.outputs)
-    feedback = controller.system[:, outputs : 2 * outputs]
+    feedback = controller.part("measurement")
     dt = sample_time(plant, feedback.dt)
     if dt and not feedback.dt and (feedback.n_states or len(feedback.delays)):
         raise InputError(f"the plant is discrete, so the controller needs sample_time = {dt:g}")
-    forward = _led(sampled(plant.loop, dt), tuple(controller.lead), controller.lead_time)
+    forward = _led(controller.lead, sampled(plant.loop, dt))
     if forward is None:
         return undecided(
             "the controller is improper and the plant does not roll off enough to make the loop "
