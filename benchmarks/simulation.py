@@ -23,8 +23,8 @@ from robustdesign.analysis import LoopAnalysis
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import FAMILIES
 from robustdesign.loop.problem import Problem
-from robustdesign.plants.plant_table import PlantTable, build_plant
 from robustdesign.simulation import Scenario, ScenarioTable
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 TARGET = 10.0
 # As in `robustdesign analyze`, stability is known by then; the peer does not check it either.

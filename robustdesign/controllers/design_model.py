@@ -4,9 +4,9 @@ from typing import Any
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Table
+from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.plant import Plant
-from robustdesign.plants.plant_table import PlantTable, build_plant
 
 
 class ModelTable(Table):
@@ -42,4 +42,4 @@ def design_model(table: ModelTable | None, plant: Plant, method: str) -> Plant:
         if table.Gd is not None or (plant.disturbances and not plant.dt):
             loads = plant.Gd if table.Gd is None else table.Gd
             keys |= {"Gd": loads, "disturbances": plant.disturbances}
-        return build_plant(PlantTable.read(keys))
+        return plant_from_matrices(**keys)

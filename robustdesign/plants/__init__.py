@@ -1,4 +1,4 @@
 """From formulas, uncertain parameters and nonlinear models to a plant.
 
-Start at `plant`.
+Start at `plant`; `assembly` puts one together.
 """

@@ -16,7 +16,7 @@ from robustdesign.common.errors import InputError, in_file
 from robustdesign.common.files import read_bytes, write_atomically
 from robustdesign.common.names import find_name
 from robustdesign.common.records import Record, Unlimited
-from robustdesign.plants.nonlinear.summary import Linearization
+from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.format.text import decode

@@ -11,7 +11,7 @@ from robustdesign.common.errors import at, in_file
 from robustdesign.common.names import find_name
 from robustdesign.common.tables import to_number
 from robustdesign.controllers import ControllerFamily
-from robustdesign.plants.nonlinear.summary import Linearization
+from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
 from robustdesign.study.controller_record import ControllerRecord

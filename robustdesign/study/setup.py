@@ -9,9 +9,9 @@ from robustdesign.boilers import MODELS
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
-from robustdesign.plants.nonlinear.summary import Linearization
-from robustdesign.plants.plant_table import build_plant
+from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
+from robustdesign.study.format.plant import build_plant
 from robustdesign.study.format.schema import FAMILIES, StudyTable
 from robustdesign.study.results import ControllerResult
 from robustdesign.tuning import Task

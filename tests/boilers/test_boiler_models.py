@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 
 from robustdesign.boilers import MODELS, steam
 from robustdesign.common.errors import InputError
-from robustdesign.plants.nonlinear.summary import Linearization
-from robustdesign.plants.plant_table import PlantTable, build_plant
+from robustdesign.plants.linearization_record import Linearization
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 offsets = st.lists(st.floats(-1, 1), min_size=8, max_size=8).map(np.array)
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 from robustdesign.boilers import FAMILIES, MODELS
 from robustdesign.common.errors import InputError
-from robustdesign.plants.plant_table import PlantTable, build_plant
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 LINEARIZATION, FEEDBACK = "superheater_linearization", "superheater_state_feedback"
 VALUES = {"bandwidth": 0.05, "damping": 1.0, "observer_gain": 2.0}

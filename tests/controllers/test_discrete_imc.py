@@ -11,7 +11,7 @@ from scipy import signal
 
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import FAMILIES
-from robustdesign.plants.plant_table import PlantTable, build_plant
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 # Eq. 1 of the D-IMC paper; its other equations are quoted below by number.
 DRUM = "-0.0033004(s+0.3942)(s-0.09392)/(s(s+0.1488)(s+0.08333))"

@@ -6,7 +6,7 @@ from robustdesign.controllers import FAMILIES, Controller
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.plants.formulas.expression import read_matrix
-from robustdesign.plants.plant_table import PlantTable, build_plant
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 # Skogestad and Postlethwaite, Multivariable Feedback Control, section 8.11.3.
 DISTILLATION = [["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]]

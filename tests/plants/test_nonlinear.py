@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.plants.nonlinear.derivatives import jacobian
-from robustdesign.plants.plant_table import PlantTable, build_plant
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 
 def plant_of(model, **keys):

@@ -11,8 +11,8 @@ from scipy.io import savemat
 
 from robustdesign.common.errors import InputError
 from robustdesign.plants.formulas.expression import read_matrix
-from robustdesign.plants.plant_table import PlantTable, build_plant
 from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 S = np.array([0.02j, 0.1 + 0.5j, 3j])
 MATRICES = {
@@ -74,7 +74,7 @@ def test_python_control_objects_need_no_slycot():
 import sys
 sys.modules["slycot"] = None
 import control
-from robustdesign.plants.plant_table import PlantTable, build_plant
+from robustdesign.study.format.plant import PlantTable, build_plant
 G = control.tf([[[1], [2]], [[3], [1, 1]]], [[[1, 0], [1, 0]], [[2, 1], [1, 3, 5]]])
 system = build_plant(PlantTable.read({"G": G})).system
 assert system.n_states == 4 and abs(system.to_control()(1j) - G(1j)).max() < 1e-12

@@ -5,8 +5,8 @@ from robustdesign.boilers import MODELS
 from robustdesign.controllers import FAMILIES
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.tables import PerformanceTable, UncertaintyTable
-from robustdesign.plants.plant_table import PlantTable, build_plant
 from robustdesign.simulation import ActuatorTable, Scenario, ScenarioTable
+from robustdesign.study.format.plant import PlantTable, build_plant
 
 
 def plant_of(plant, parameters=None):

@@ -37,10 +37,9 @@ class NonlinearTable(Table):
 def trim_model(
     table: NonlinearTable,
     models: Mapping[str, Equations],
-    *,
-    inputs: Sequence[str] | None,
-    disturbances: Sequence[str] | None,
-    outputs: Sequence[str] | None,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    disturbances: Sequence[str],
 ) -> NonlinearModel:
     """Bring the table's model to rest at its operating point, with signals chosen by name."""
     with at("model"):

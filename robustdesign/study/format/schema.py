@@ -11,8 +11,8 @@ from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
 from robustdesign.controllers import ControllerFamily, ControllerTable
 from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
-from robustdesign.plants.plant_table import PlantTable
 from robustdesign.simulation import ActuatorTable, ScenarioTable
+from robustdesign.study.format.plant import PlantTable
 from robustdesign.study.published import PublishedTable
 from robustdesign.tuning import GoalTable, TuningTable
 
