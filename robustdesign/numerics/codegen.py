@@ -2,16 +2,28 @@
 
 numba optimises every function three times and generates its machine code, then does all that
 again inside each caller. Here only kernels are optimised, once, with their callees linked in.
+
+Importing this module raises ImportError or AttributeError on a numba that it was not tested on.
 """
 
 from __future__ import annotations
 
 import gc
+from operator import attrgetter
 from typing import Any
 
+import numba
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+if numba.version_info.short != (0, 68):
+    raise ImportError("the lean pipeline is made for numba 0.68")
+attrgetter("_optimize_functions", "_optimize_final_module", "enable_object_caching")(JITCodeLibrary)
+attrgetter("compile_extra")(Compiler)
+attrgetter(
+    "create_pipeline_tuning_options", "create_pass_builder", "create_new_module_pass_manager"
+)(llvm)
 
 
 class _KernelLibrary(JITCodeLibrary):

@@ -8,16 +8,17 @@ from contextlib import contextmanager, suppress
 from robustdesign.numerics.jit import awaits_compiling
 from robustdesign.numerics.threads import available_cores
 from robustdesign.simulation.integrator.stepper import advance
+from robustdesign.ssv import MuSolver, parse_solver
 from robustdesign.ssv.upper.fast import compile_interior_point
 from robustdesign.ssv.upper.interior import minimise_levels
 from robustdesign.study.study import Study, setup_of
 
 
 @contextmanager
-def compiling_ahead(solver: str, jobs: int | None, simulates: bool) -> Iterator[None]:
+def compiling_ahead(solver: str | MuSolver, jobs: int | None, simulates: bool) -> Iterator[None]:
     """Fill the cache beside the work inside. That work compiles whatever is not there in time."""
     wanted = {
-        "solver": solver == "fast" and awaits_compiling(minimise_levels),
+        "solver": parse_solver(solver).is_fast and awaits_compiling(minimise_levels),
         "simulator": simulates and awaits_compiling(advance),
     }
     parts, helper = [name for name in wanted if wanted[name]], None
@@ -36,6 +37,7 @@ def compiling_ahead(solver: str, jobs: int | None, simulates: bool) -> Iterator[
 
 
 def _compile(parts: list[str]) -> None:
+    sys.stderr = None  # The announcement, made only once, is left to the process that is seen.
     if "solver" in parts:
         compile_interior_point()
     if "simulator" in parts:

@@ -20,6 +20,10 @@ from robustdesign.numerics.jit import kernel
 @kernel
 def run(x):
     return change(x)
+
+@kernel
+def later(x):
+    return -x
 """
 
 
@@ -65,6 +69,39 @@ def test_read_only_install_without_a_home_uses_a_private_temporary_folder(instal
     (cache,) = install.glob("robustdesign-cache-*")
     cache.chmod(0o777)
     assert call(install, HOME=blocked, TMPDIR=install) == ("2", True)
+
+
+def test_compilation_is_announced_once_for_all_kernels_and_comments_cost_none(install):
+    assert call(install) == ("2", True)
+    script = "import caller; print(caller.{0}(1), len(caller.{0}.stats.cache_misses))"
+    assert call(install, script.format("later")) == ("-1 1", False)
+    (install / "callee.py").write_text("# A comment.\n" + CALLEE)
+    assert call(install, script.format("run")) == ("2 0", False)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "caching.NullCache codegen.JITCodeLibrary",
+        "caching.Cache._load_overload compiler.CompilerBase.compile_extra cpu.CPUTargetOptions",
+    ],
+)
+def test_plain_numba_does_the_work_when_its_internals_are_renamed(install, names):
+    # numba itself needs the names, so they are hidden only while our module looks for them.
+    script = f"""
+import pkgutil, numba
+hidden = [("numba.core." + name).rpartition(".")[::2] for name in {names.split()}]
+hidden = [(pkgutil.resolve_name(owner), name) for owner, name in hidden]
+values = [getattr(*each) for each in hidden]
+for each in hidden: delattr(*each)
+from robustdesign.numerics import jit
+for each, value in zip(hidden, values): setattr(*each, value)
+import caller
+cache = type(caller.run._cache).__module__
+print(caller.run(1), cache, "pipeline_class" in jit._OPTIONS, jit.awaits_compiling(caller.later))
+"""
+    assert call(install, script)[0] == "2 numba.core.caching False False"
+    assert list(install.glob("__pycache__/*.nbc"))
 
 
 def test_mu_imports_no_heavy_library(tmp_path):
