@@ -12,6 +12,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.lu import lu_factor, lu_solve
 
 # The start of a step and its three stages, as shares of its length.
 NODES = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
@@ -104,46 +105,6 @@ def multiply(transposed: RealArray, vector: RealArray, result: RealArray) -> Non
 
 
 @jit_in_place
-def _factor(matrix: ComplexArray, pivots: np.ndarray, size: int) -> None:
-    """Factor in place, passing over zeros; the diagonal is left inverted."""
-    for k in range(size):
-        best, largest = k, 0.0
-        for row in range(k, size):
-            magnitude = abs(matrix[row, k].real) + abs(matrix[row, k].imag)
-            if magnitude > largest:
-                best, largest = row, magnitude
-        pivots[k] = best
-        if best != k:
-            for column in range(size):
-                entry = matrix[k, column]
-                matrix[k, column] = matrix[best, column]
-                matrix[best, column] = entry
-        pivot = matrix[k, k]
-        matrix[k, k] = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
-        for row in range(k + 1, size):
-            if matrix[row, k] != 0:
-                share = matrix[row, k] * matrix[k, k]
-                matrix[row, k] = share
-                for column in range(k + 1, size):
-                    matrix[row, column] -= share * matrix[k, column]
-
-
-@jit_in_place
-def _solve(matrix: ComplexArray, pivots: np.ndarray, size: int, vector: ComplexArray) -> None:
-    for row in range(size):
-        total = vector[pivots[row]]
-        vector[pivots[row]] = vector[row]
-        for column in range(row):
-            total -= matrix[row, column] * vector[column]
-        vector[row] = total
-    for row in range(size - 1, -1, -1):
-        total = vector[row]
-        for column in range(row + 1, size):
-            total -= matrix[row, column] * vector[column]
-        vector[row] = total * matrix[row, row]
-
-
-@jit_in_place
 def respond(net: Network, stages: Stages, h: float, values: RealArray, signals: RealArray) -> None:
     """Solve the core for the states and signals of the stages, given their channels."""
     n, last = net.samplers, 4 if h else 2
@@ -158,7 +119,7 @@ def respond(net: Network, stages: Stages, h: float, values: RealArray, signals: 
             for stage in range(3):
                 total += _TO_MODES[mode, stage] * stages.rates[stage + 1, state]
             change[state] = h * total
-        _solve(stages.factors[mode], stages.pivots[mode], n, change)
+        lu_solve(stages.factors[mode], stages.pivots[mode], n, change)
         for stage in range(3):
             for state in range(n):
                 values[stage + 1, state] += (_FROM_MODES[stage, mode] * change[state]).real
@@ -176,7 +137,7 @@ def prepare(net: Network, stages: Stages, h: float, end: int, probe: RealArray) 
             for column in range(n):
                 matrix[row, column] = -h * net.flow[column, row]
             matrix[row, row] += _ROOTS[mode]
-        _factor(matrix, stages.pivots[mode], n)
+        lu_factor(matrix, stages.pivots[mode], n, 0.0)
     for unknown in range(3 * count):
         node, channel = 1 + unknown // count, net.nonlinear + unknown % count
         probe[node, channel] = 1.0
@@ -261,7 +222,7 @@ def correct(
                     else:
                         gain = net.read[first + unknown, row + j]
                     matrix[equation, unknown] -= weights[k, j] * gain
-    _factor(matrix, stages.pivots[2], size)
-    _solve(matrix, stages.pivots[2], size, residual)
+    lu_factor(matrix, stages.pivots[2], size, 0.0)
+    lu_solve(matrix, stages.pivots[2], size, residual)
     for unknown in range(size):
         values[1 + unknown // count, first + unknown % count] += residual[unknown].real

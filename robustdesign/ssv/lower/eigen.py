@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.lu import lu_factor, lu_solve, lu_solve_adjoint
 
 _RESIDUAL = 1e-13
 _SMALLEST_EIGENVALUE = 1e-7
 _RAYLEIGH_STEPS = 30
+_LEAST_PIVOT = 1e-18
 
 
 class Eigenproblem(NamedTuple):
@@ -131,62 +133,14 @@ def multiply(a: ComplexArray, b: ComplexArray, out: ComplexArray) -> None:
 
 @jit_in_place
 def factorize(a: ComplexArray, pivots: NDArray[np.int64]) -> None:
-    """Overwrite `a`, of norm about 1, with its LU factors; the diagonal holds reciprocals.
-
-    Inverse iteration factorises singular matrices on purpose, so a zero pivot becomes a tiny one.
-    """
-    n = len(a)
-    for k in range(n):
-        best = k
-        for i in range(k + 1, n):
-            if squared(a[i, k]) > squared(a[best, k]):
-                best = i
-        pivots[k] = best
-        for j in range(n):
-            a[k, j], a[best, j] = a[best, j], a[k, j]
-        size = squared(a[k, k])
-        reciprocal = a[k, k].conjugate() * (1.0 / size) if size > 1e-36 else 1e18 + 0j
-        a[k, k] = reciprocal
-        for i in range(k + 1, n):
-            ratio = a[i, k] * reciprocal
-            a[i, k] = ratio
-            for j in range(k + 1, n):
-                a[i, j] -= ratio * a[k, j]
+    """Overwrite `a`, of norm about 1 and perhaps singular, with its LU factors."""
+    lu_factor(a, pivots, len(a), _LEAST_PIVOT)
 
 
 @jit_in_place
 def solve(factors: ComplexArray, pivots: NDArray[np.int64], x: ComplexArray) -> None:
     """Overwrite `x` with the unit vector along ``a^-1 x``."""
-    n = len(x)
-    for i in range(n):
-        x[i], x[pivots[i]] = x[pivots[i]], x[i]
-        total = x[i]
-        for j in range(i):
-            total -= factors[i, j] * x[j]
-        x[i] = total
-    for i in range(n - 1, -1, -1):
-        total = x[i]
-        for j in range(i + 1, n):
-            total -= factors[i, j] * x[j]
-        x[i] = total * factors[i, i]
-    normalize(x)
-
-
-@jit_in_place
-def _solve_adjoint(factors: ComplexArray, pivots: NDArray[np.int64], x: ComplexArray) -> None:
-    n = len(x)
-    for i in range(n):
-        total = x[i]
-        for j in range(i):
-            total -= factors[j, i].conjugate() * x[j]
-        x[i] = total * factors[i, i].conjugate()
-    for i in range(n - 1, -1, -1):
-        total = x[i]
-        for j in range(i + 1, n):
-            total -= factors[j, i].conjugate() * x[j]
-        x[i] = total
-    for i in range(n - 1, -1, -1):
-        x[i], x[pivots[i]] = x[pivots[i]], x[i]
+    lu_solve(factors, pivots, len(x), x)
     normalize(x)
 
 
@@ -235,5 +189,6 @@ def eigenvalue(problem: Eigenproblem, target: float) -> complex:
         factorize(factors, pivots)
         for _ in range(4 if aimed else 1):
             solve(factors, pivots, right)
-            _solve_adjoint(factors, pivots, left)
+            lu_solve_adjoint(factors, pivots, n, left)
+            normalize(left)
     return 0j

@@ -1,4 +1,13 @@
-"""A diagonal similarity that takes the units out of M before a solver sees it."""
+"""A diagonal similarity that takes the units out of M before a solver sees it.
+
+mu is unchanged by ``S M S^-1`` for any diagonal S that commutes with the blocks. Osborne's
+iteration (1960) finds the S of least Frobenius norm: it scales each group of rows and columns in
+turn, so that the norm of its rows equals that of its columns.
+
+If M is reducible (block triangular after a permutation), no such S exists, since the entries that
+couple its irreducible parts one way can be made as small as one likes. Each part is then balanced
+alone, and the parts are scaled apart until those entries are negligible.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +36,7 @@ class Balanced(NamedTuple):
 
     All factors are powers of two, so nothing is rounded, and they commute with the blocks.
     `parts` labels, for each group of rows and columns, the irreducible part that it is in.
+    `osborne` has the scale of each group before it was rounded to a power of two.
     """
 
     matrices: ComplexArray
@@ -34,6 +44,7 @@ class Balanced(NamedTuple):
     cols: RealArray
     norm: RealArray
     parts: NDArray[np.int64]
+    osborne: RealArray
 
     def restore(self, scalings: Scalings) -> Scalings:
         """Turn scalings of the balanced matrices into scalings of the original ones."""
@@ -43,6 +54,14 @@ class Balanced(NamedTuple):
             scalings.d_cols * (cols * cols.swapaxes(1, 2)),
             scalings.g * self.norm[:, None, None] * (cols * rows),
         )
+
+    def osborne_scalings(self, structure: BlockStructure) -> Scalings:
+        """Return the diagonal D of Osborne's iteration, with G = 0: a cheap, rough upper bound."""
+        d_rows, d_cols = (
+            self.osborne[:, None, groups] ** 2 * np.eye(len(groups), dtype=np.complex128)
+            for groups in (structure.row_group, structure.col_group)
+        )
+        return Scalings(d_rows, d_cols, np.zeros(self.matrices.mT.shape, np.complex128))
 
     def uncoupled(self, structure: BlockStructure) -> ComplexArray:
         """Return the matrices without the tiny entries that join their irreducible parts."""
@@ -60,6 +79,7 @@ def balance(stack: ComplexArray, structure: BlockStructure, stop: StopFlag = NEV
         np.ones((count, q)),
         np.ones(count),
         np.zeros((count, size), np.int64),
+        np.ones((count, size)),
     )
     space = np.empty((size + 3, size)), np.empty((size, size), np.bool_)
     _balance(stack, structure.row_group, structure.col_group, *result, *space, stop)
@@ -76,6 +96,7 @@ def _balance(
     cols: RealArray,
     norm: RealArray,
     parts: NDArray[np.int64],
+    osborne: RealArray,
     space: RealArray,
     reaches: NDArray[np.bool_],
     stop: StopFlag,
@@ -120,6 +141,7 @@ def _balance(
             low, high = min(low, bits[i]), max(high, bits[i])
         for i in range(size):
             centred = min(max(bits[i] - 0.5 * (low + high), -0.5 * _RANGE_BITS), 0.5 * _RANGE_BITS)
+            osborne[n, i] = math.exp(centred * math.log(2.0))
             squares[i] = math.ldexp(1.0, math.floor(centred + 0.5))
         exponent = max(math.floor(peak_bits + math.log2(largest) + 0.5), -1000)
         norm[n] = math.ldexp(1.0, exponent)
