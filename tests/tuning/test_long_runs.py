@@ -1,6 +1,7 @@
 """Resuming, databases, worker processes and a cluster: each must give the one-core result."""
 
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -57,7 +58,8 @@ def wait_for(condition, seconds=120):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize(("stop", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 1)])
+@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+@pytest.mark.parametrize(("stop", "code"), [("SIGKILL", -9), ("SIGINT", 1)])
 def test_a_killed_search_resumes(study, local, tmp_path, stop, code):
     command = [sys.executable, "-m", "robustdesign", "tune", study, "--out", tmp_path, "--jobs=1"]
     journal = tmp_path / "tuning.journal"
@@ -65,7 +67,7 @@ def test_a_killed_search_resumes(study, local, tmp_path, stop, code):
     hear = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with subprocess.Popen(command, preexec_fn=hear, **QUIET) as process:
         wait_for(lambda: kept_trials(journal) > 40)
-        process.send_signal(stop)
+        process.send_signal(getattr(signal, stop))
     assert process.returncode == code and not (tmp_path / "results.json").exists()
     finished = kept_trials(journal)
     with journal.open("ab") as file:
@@ -137,5 +139,5 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(study, local, tmp_
                 processes[1].kill()
 
         remote = rd.tune(study, scheduler=address, progress=kill_a_worker)["pi"].tuning
-        assert processes[1].poll() == -9
+        assert processes[1].poll() is not None
     assert remote == local

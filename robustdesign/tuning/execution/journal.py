@@ -88,7 +88,8 @@ class Journal:
             params=dict(zip(self._names, trial.point, strict=True)),
             distributions=self._ranges,
             value=goal,
-            constraints={"unstable": float(not stable), **excess},
+            # Every version of Optuna reads constraints from this list.
+            system_attrs={"constraints": [float(not stable), *excess.values()]},
             user_attrs={"trial": dataclasses.asdict(trial)},
         )
         with self._store.guarded():
