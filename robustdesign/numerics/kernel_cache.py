@@ -149,7 +149,8 @@ def _is_first_compilation(function: Callable[..., Any]) -> bool:
         top = Path(str(sys.modules[function.__module__.partition(".")[0]].__file__))
         files = sorted(top.parent.rglob("*.py"))
         installation = [sys.version, numba.__version__, *(f.stat().st_mtime_ns for f in files)]
-        locators = (kind.from_function(function, str(top)) for kind in _CacheImpl._locator_classes)
+        kinds: Any = _CacheImpl._locator_classes
+        locators = (kind.from_function(function, str(top)) for kind in kinds)
         folder = Path(next(filter(None, locators)).get_cache_path())
         mark = folder / f"announced-{hashlib.sha256(repr(installation).encode()).hexdigest()[:12]}"
         if mark.exists():
