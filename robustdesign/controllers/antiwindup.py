@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.controllers.pid.rules import gain_inverse
+from robustdesign.controllers.design.plant_properties import gain_inverse
 from robustdesign.systems.state_space import LinearSystem
 
 # A mode this much slower than the controller's fastest counts as an integrator.

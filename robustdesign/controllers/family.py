@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -39,6 +39,24 @@ class Recent(Generic[T]):
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return type(self), (self._size,)
+
+
+class PidLoop(NamedTuple):
+    """One PID that a control system would hold as a block of its own.
+
+    Attributes
+    ----------
+    label : str
+        Ends the names of its parameters and settings, as in ``kp1``.
+    measurement : str
+        The plant output that it controls.
+    drives : str
+        A plant input, or in a cascade the output whose set point it gives.
+    """
+
+    label: str
+    measurement: str
+    drives: str
 
 
 class ControllerTable(Table):
@@ -81,6 +99,15 @@ class ControllerFamily(ABC):
         """Whether there are free parameters, and none of them has a stated value."""
         free = [parameter for parameter in self.parameters.values() if parameter.free]
         return bool(free) and all(parameter.value is None for parameter in free)
+
+    @property
+    def pid_loops(self) -> tuple[PidLoop, ...]:
+        """The PID blocks that the controller is made of; none, if it is of another kind."""
+        return ()
+
+    def parameter_groups(self) -> list[list[str]]:
+        """Return the parameters' names, with those of one element of the controller together."""
+        return [list(self.parameters)] if self.parameters else []
 
     def values(self) -> dict[str, float]:
         """Return the values to analyse: those stated, completed from the plant."""

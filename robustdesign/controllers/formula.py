@@ -7,6 +7,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers.controller import Controller, Gains
+from robustdesign.controllers.design.plant_properties import single_terms
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import (
     Parameter,
@@ -14,7 +15,6 @@ from robustdesign.controllers.parameters import (
     refuse_unused,
     resolve_parameters,
 )
-from robustdesign.controllers.pid.rules import single_terms
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, read_matrix
 from robustdesign.plants.plant import Plant

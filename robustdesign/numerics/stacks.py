@@ -48,6 +48,16 @@ def inverse(stack: Any) -> Any:
     return result.transpose(1, 2, 0)
 
 
+def solve(left: Any, right: Any) -> Any:
+    """Return ``left^-1 right`` at each point."""
+    if len(left) == 1:
+        return right / left
+    if len(left) == 2:
+        (a, b), (c, d) = left * (1 / (left[0, 0] * left[1, 1] - left[0, 1] * left[1, 0]))
+        return np.array([d * right[0] - b * right[1], a * right[1] - c * right[0]])
+    return np.linalg.solve(left.transpose(2, 0, 1), right.transpose(2, 0, 1)).transpose(1, 2, 0)
+
+
 def largest_gain(stack: Any) -> RealArray:
     """Return the largest singular value at each point; infinite where the matrix is not finite."""
     matrices = stack.transpose(2, 0, 1)

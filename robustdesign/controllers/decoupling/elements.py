@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
+from robustdesign.controllers.design.plant_properties import undelayed
 from robustdesign.controllers.pid.elements import Pid
-from robustdesign.controllers.pid.rules import undelayed
 from robustdesign.numerics.polynomials import companion, from_roots, series_quotient
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer

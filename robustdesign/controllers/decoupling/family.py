@@ -13,18 +13,9 @@ from robustdesign.controllers.antiwindup import back_calculation
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.decoupling.elements import Element
 from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape
-from robustdesign.controllers.design_model import ModelTable, design_model
-from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
-from robustdesign.controllers.parameters import Suggestion, resolve_parameters
-from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
-from robustdesign.controllers.pid.rules import (
-    all_poles,
-    for_each_output,
-    read_pairing,
-    require_stable,
-    solve_stacked,
-)
-from robustdesign.controllers.row_rules import (
+from robustdesign.controllers.design.keys import for_each_output, read_pairing
+from robustdesign.controllers.design.plant_properties import all_poles, require_stable
+from robustdesign.controllers.design.row_rules import (
     Rule,
     best_pairing,
     has_stable_inverse,
@@ -32,6 +23,11 @@ from robustdesign.controllers.row_rules import (
     rules_of,
     split_rows,
 )
+from robustdesign.controllers.design_model import ModelTable, design_model
+from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
+from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
+from robustdesign.numerics import stacks
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
@@ -193,7 +189,7 @@ class DecouplingFamily(ContinuousFamily):
             for j, element in elements.feedforward.items():
                 drive[i, size + j] = direct * element.at(s)
             times[i] = self._filter_time(loop, elements, values)
-        whole = solve_stacked(loop_matrix, drive)
+        whole = stacks.solve(loop_matrix, drive)
         if self.extra is not None:
             whole = whole * self.extra.at(s).diagonal().T[:, None]
         on_error, feedforward = whole[:, :size], whole[:, size:] if table.feedforward else None

@@ -8,9 +8,9 @@ import numpy as np
 
 from robustdesign.common.errors import InputError
 from robustdesign.controllers.decoupling.elements import Element, reduced
+from robustdesign.controllers.design.plant_properties import integrators, time_range
 from robustdesign.controllers.family import Recent, Values
 from robustdesign.controllers.parameters import Suggestion
-from robustdesign.controllers.pid.rules import integrators, time_range
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
 

@@ -8,6 +8,8 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import PositiveCount, Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
+from robustdesign.controllers.design.keys import for_each_output
+from robustdesign.controllers.design.plant_properties import leaky, time_range
 from robustdesign.controllers.design_model import ModelTable, design_model
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Recent, Values
 from robustdesign.controllers.imc.as_pid import PidEquivalent
@@ -16,7 +18,7 @@ from robustdesign.controllers.imc.filter import HIGHEST_TYPE, FilterChannel, Fil
 from robustdesign.controllers.imc.inversion import Allpass, Inversion
 from robustdesign.controllers.parameters import Suggestion, refuse_unused, resolve_parameters
 from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
-from robustdesign.controllers.pid.rules import for_each_output, leaky, solve_stacked, time_range
+from robustdesign.numerics import stacks
 from robustdesign.plants.formulas.expression import Expression, read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.inverse import column_degrees
@@ -164,7 +166,7 @@ class ImcFamily(ContinuousFamily):
         above, rest = (polynomials.reshape(-1, length) @ powers).reshape(2, size, size, -1)
         below = rest.swapaxes(0, 1) + np.einsum("ikn,kjn->jin", error, above)
         top = np.einsum("ikn,kjn->jin", inverse, above)
-        return Gains(solve_stacked(below, top).swapaxes(0, 1))
+        return Gains(stacks.solve(below, top).swapaxes(0, 1))
 
     def _pid(self, columns: list[FilterColumn]) -> Pid:
         assert self.equivalent is not None

@@ -9,14 +9,14 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.pid.rules import (
+from robustdesign.controllers.design.plant_properties import (
     all_poles,
     integrators,
     require_stable,
     single_terms,
     undelayed,
 )
-from robustdesign.controllers.row_rules import (
+from robustdesign.controllers.design.row_rules import (
     best_pairing,
     has_stable_inverse,
     missing_dynamics,

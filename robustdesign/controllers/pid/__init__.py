@@ -1,4 +1,4 @@
-"""PID control: decentralised loops or a full matrix, and rules for starting values.
+"""PID control: decentralised loops or a full matrix.
 
 Start at `family`.
 """

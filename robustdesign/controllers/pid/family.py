@@ -1,6 +1,7 @@
 """``type = "pid"``: decentralised loops with any pairing, or a full matrix."""
 
 import re
+import string
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,22 +11,19 @@ from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.tables import Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
-from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
-from robustdesign.controllers.parameters import Suggestion, resolve_parameters
-from robustdesign.controllers.pid.elements import PidElements, pid_settings
-from robustdesign.controllers.pid.rules import (
-    SeriesPid,
+from robustdesign.controllers.design.keys import read_pairing
+from robustdesign.controllers.design.pairing import cheapest_pairing, pairing_costs, relative_gains
+from robustdesign.controllers.design.plant_properties import (
     all_poles,
-    cheapest_pairing,
     gain_inverse,
     in_continuous_time,
-    pairing_costs,
-    read_pairing,
-    relative_gains,
-    simc,
     slow_gain,
     time_range,
 )
+from robustdesign.controllers.design.simc import SeriesPid, simc
+from robustdesign.controllers.family import ContinuousFamily, ControllerTable, PidLoop, Values
+from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.pid.elements import PidElements, pid_settings
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.improper import Lead
 
@@ -87,6 +85,20 @@ class PidFamily(ContinuousFamily):
             [[self._slot(stem, element) for element in self.elements] for stem in _DEFAULTS]
         )
         self._weighted = bool(stems & {"b", "c"})
+
+    @property
+    def pid_loops(self) -> tuple[PidLoop, ...]:
+        """The decentralised loops. The elements of a full matrix are no loops of their own."""
+        outputs, inputs = self.plant.outputs, self.plant.inputs
+        loops = (PidLoop(e.label, outputs[e.output], inputs[e.input]) for e in self.elements)
+        return () if self.full else tuple(loops)
+
+    def parameter_groups(self) -> list[list[str]]:
+        """Return the parameters' names by element; those that all share are a group too."""
+        groups: dict[str, list[str]] = {}
+        for name in self.parameters:
+            groups.setdefault(name.lstrip(string.ascii_letters), []).append(name)
+        return list(groups.values())
 
     def _pairing(self, value: Any, typed: set[str]) -> dict[int, int]:
         if value is None:

@@ -11,12 +11,8 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.pid.rules import (
-    cheapest_pairing,
-    integrators,
-    pairing_costs,
-    time_range,
-)
+from robustdesign.controllers.design.pairing import cheapest_pairing, pairing_costs
+from robustdesign.controllers.design.plant_properties import integrators, time_range
 from robustdesign.numerics.roots import same
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix

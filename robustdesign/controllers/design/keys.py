@@ -1,0 +1,56 @@
+"""Reading the keys that the tables of several families have."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import find_name
+from robustdesign.common.tables import describe
+from robustdesign.plants.plant import Plant
+
+T = TypeVar("T")
+
+
+def for_each_output(values: Sequence[T], plant: Plant, key: str) -> list[T]:
+    """Read a list that holds one value for all outputs, or one for each."""
+    count = len(plant.outputs)
+    if len(values) not in (1, count):
+        raise InputError(
+            f"has {len(values)} entries; give one for all loops, or one for each of the {count}",
+            key,
+        )
+    return list(values) * (count // len(values))
+
+
+def read_pairing(value: Any, plant: Plant) -> dict[int, int] | None:
+    """Read the key ``pairing`` as the input of each output; None stands for "auto"."""
+    with at("pairing"):
+        if isinstance(value, str):
+            if find_name(value, ["auto", "diagonal"], "option") == "auto":
+                return None
+            return {k: k for k in range(min(len(plant.outputs), len(plant.inputs)))}
+        if isinstance(value, Sequence):
+            if len(value) != len(plant.outputs):
+                raise InputError(
+                    f"lists {len(value)} inputs, but needs one for each of the "
+                    f"{len(plant.outputs)} outputs"
+                )
+            value = dict(zip(plant.outputs, value, strict=True))
+        if not isinstance(value, Mapping) or not value:
+            raise InputError(
+                f'expected "auto", "diagonal" or a table such as {{ {plant.outputs[0]} = '
+                f'"{plant.inputs[0]}" }}, got {describe(value)}'
+            )
+        pairs = {
+            _position(output, plant.outputs, "output"): _position(input_, plant.inputs, "input")
+            for output, input_ in value.items()
+        }
+        if len(set(pairs.values())) < len(value):
+            raise InputError("an input or an output is paired twice; each belongs to one loop")
+        return dict(sorted(pairs.items()))
+
+
+def _position(name: Any, names: Sequence[str], what: str) -> int:
+    if type(name) is int and 1 <= name <= len(names):
+        return name - 1
+    return names.index(find_name(str(name), names, what))
