@@ -23,7 +23,7 @@ from robustdesign.controllers.design.row_rules import (
     rules_of,
     split_rows,
 )
-from robustdesign.controllers.design_model import ModelTable, design_model
+from robustdesign.controllers.design.model import ModelTable, design_model
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
