@@ -23,8 +23,9 @@ from robustdesign.analysis import LoopAnalysis
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import FAMILIES
 from robustdesign.loop.problem import Problem
-from robustdesign.simulation import Scenario, ScenarioTable
+from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.scenarios import ScenarioTable
 
 TARGET = 10.0
 # As in `robustdesign analyze`, stability is known by then; the peer does not check it either.
@@ -76,7 +77,7 @@ def ours(plant: Any, loops: list[tuple[float, float]], **table: Any) -> Simulato
     }
     keys = {"type": "pid", "pairing": [1, 2], "tracking_time": TRACKING_TIME, "parameters": values}
     structure = kind(kind.table_type.read(keys), problem.plant)
-    scenario = Scenario(ScenarioTable.read(table), problem)
+    scenario = Scenario(ScenarioTable.read(table).plan({}, problem.plant.inputs), problem)
     return lambda: np.array([*scenario.run(structure, values, STABLE, curves=False).iae.values()])
 
 

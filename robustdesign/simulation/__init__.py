@@ -1,6 +1,11 @@
-"""Time responses: scenarios, actuator limits and performance indices."""
+"""Time responses: scenarios, actuator limits and performance indices.
+
+Start at `scenario`. It wires the loop in `loop_diagram`, has `integrator` solve it, and scores
+the signals in `indices`.
+"""
 
 from robustdesign.simulation.comparison import combined_index
+from robustdesign.simulation.plan import Plan
 from robustdesign.simulation.response import (
     INPUT_INDICES,
     OUTPUT_INDICES,
@@ -12,19 +17,17 @@ from robustdesign.simulation.response import (
     Spread,
 )
 from robustdesign.simulation.scenario import Scenario
-from robustdesign.simulation.tables import ActuatorTable, ScenarioTable
 
 __all__ = [
     "INPUT_INDICES",
     "OUTPUT_INDICES",
-    "ActuatorTable",
     "Curve",
     "Curves",
+    "Plan",
     "RandomRuns",
     "Ratios",
     "Response",
     "Scenario",
-    "ScenarioTable",
     "Spread",
     "combined_index",
 ]

@@ -10,10 +10,10 @@ from robustdesign.simulation.indices import Scoring, draw
 from robustdesign.simulation.integrator.refinement import PROMISED, refine, sketch
 from robustdesign.simulation.integrator.trajectory import Ending, Trajectory
 from robustdesign.simulation.loop_diagram import Control, Wired, close_loop
+from robustdesign.simulation.plan import Plan
 from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import Response
 from robustdesign.simulation.signals import Source, build_schedule, held_until
-from robustdesign.simulation.tables import ScenarioTable
 
 MOST_POINTS = 600
 _POINTS_OF_A_SAMPLE = 120
@@ -25,13 +25,11 @@ _WATCHED_GROWTH = 30.0
 class Experiment:
     """What is done to the loop, and what is measured."""
 
-    def __init__(self, table: ScenarioTable, process: Process) -> None:
-        self.table = table
-        self.sources = _read_sources(table, process)
-        self.schedule = build_schedule(
-            list(self.sources.values()), table.duration, table.score_from
-        )
-        self.scoring = Scoring(table, process, self.sources)
+    def __init__(self, plan: Plan, process: Process) -> None:
+        self.plan = plan
+        self.sources = _read_sources(plan, process)
+        self.schedule = build_schedule(list(self.sources.values()), plan.duration, plan.score_from)
+        self.scoring = Scoring(plan, process, self.sources)
 
     def failed(self, process: Process, cause: str, *, diverged: bool) -> Response:
         """Return the response of a run that gave no indices."""
@@ -47,8 +45,8 @@ class Experiment:
         """Simulate one loop. The curves of a `sample` are fewer and shorter."""
         if verdict.stable is False:
             return self._unstable(process, control, verdict, curves and not sample)
-        wired = close_loop(process, control, list(self.sources), self.table.duration)
-        run, change = refine(wired.circuit, self.schedule, self.table.score_from)
+        wired = close_loop(process, control, list(self.sources), self.plan.duration)
+        run, change = refine(wired.circuit, self.schedule, self.plan.score_from)
         drawn = None
         if curves and len(run.cubics):
             points = _POINTS_OF_A_SAMPLE if sample else MOST_POINTS
@@ -80,7 +78,7 @@ class Experiment:
         failure = self.failed(process, f"the loop is {verdict.reason}", diverged=True)
         if not curves or verdict.distance == math.inf:
             return failure
-        end = self.table.duration
+        end = self.plan.duration
         if verdict.distance and not any(actuator.limited for actuator in process.actuators):
             events = [time for source in self.sources.values() for time in source.events]
             start = min(events, default=0.0) + 2 * process.plant.system.delays.max(initial=0.0)
@@ -95,14 +93,14 @@ class Experiment:
         """Whether an unstable plant, held back by its limits, runs away once the scenario ends."""
         if not any(actuator.limited for actuator in process.actuators) or not process.growth_rate:
             return False
-        later = self.table.duration + _WATCHED_GROWTH / process.growth_rate
+        later = self.plan.duration + _WATCHED_GROWTH / process.growth_rate
         sequel = sketch(wired.circuit, held_until(self.schedule, later))
         rows = list(wired.circuit.rows["errors"])
         growth = sequel.peaks[rows].max() > 1e6 * run.peaks[rows].max()
         return bool(growth) or sequel.ending is Ending.RAN_AWAY
 
 
-def _read_sources(table: ScenarioTable, process: Process) -> dict[tuple[str, int], Source]:
+def _read_sources(plan: Plan, process: Process) -> dict[tuple[str, int], Source]:
     """Return the signals that move, by group and position."""
     groups = {
         "setpoints": (process.outputs, "output"),
@@ -113,12 +111,12 @@ def _read_sources(table: ScenarioTable, process: Process) -> dict[tuple[str, int
     sources = {}
     for group, (names, what) in groups.items():
         with at(group):
-            stated = by_known_name(getattr(table, group), names, what)
+            stated = by_known_name(getattr(plan, group), names, what)
         for name, entry in stated.items():
-            source = sources[group, names.index(name)] = Source(table.duration)
+            source = sources[group, names.index(name)] = Source(plan.duration)
             with at(group, name):
                 if group == "noise":
-                    source.add_noise(entry, [table.seed, names.index(name)])
+                    source.add_noise(entry, [plan.seed, names.index(name)])
                     continue
                 for k, shape in enumerate(entry):
                     with at(k) if len(entry) > 1 else at():

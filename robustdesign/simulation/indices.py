@@ -12,10 +12,10 @@ from robustdesign.simulation.integrator.stages import FIT
 from robustdesign.simulation.integrator.thinning import thin
 from robustdesign.simulation.integrator.trajectory import Trajectory
 from robustdesign.simulation.loop_diagram import Wired
+from robustdesign.simulation.plan import Actuator, Plan
 from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import INPUT_INDICES, OUTPUT_INDICES, Curves
 from robustdesign.simulation.signals import Source
-from robustdesign.simulation.tables import ActuatorTable, ScenarioTable
 
 Indices = dict[str, dict[str, float]]
 
@@ -35,10 +35,10 @@ class Scoring:
     """
 
     def __init__(
-        self, table: ScenarioTable, process: Process, sources: Mapping[tuple[str, int], Source]
+        self, plan: Plan, process: Process, sources: Mapping[tuple[str, int], Source]
     ) -> None:
-        self.start, self.end = table.score_from, table.duration
-        self.band = table.settling_percent / 100
+        self.start, self.end = plan.score_from, plan.duration
+        self.band = plan.settling_percent / 100
         events = sorted({min(t, self.end) for source in sources.values() for t in source.events})
         self.origin = max(self.start, events[0] if events else 0.0)
         events.append(self.end)
@@ -104,10 +104,10 @@ class Scoring:
         return found | {"overshoot": overshoot} if steps else found
 
     def _of_input(
-        self, times: RealArray, position: RealArray, actuator: ActuatorTable, dt: float
+        self, times: RealArray, position: RealArray, actuator: Actuator, dt: float
     ) -> dict[str, float]:
         found = measure(times, position, self.start, self.end)
-        rate = min(found.rate, actuator.rate or math.inf)
+        rate = min(found.rate, actuator.rate)
         if found.jump > _JUMP * max(-found.lowest, found.highest):
             rate = max(rate, found.jump / dt) if dt else math.inf
         largest = max(found.highest - found.initial, found.initial - found.lowest)

@@ -155,15 +155,14 @@ def _actuators(diagram: Diagram, process: Process, commands: Nodes, applied: Nod
     for k, (actuator, rest) in enumerate(
         zip(process.actuators, process.rest["inputs"], strict=True)
     ):
-        signal, rate = commands[k : k + 1], actuator.rate or math.inf
+        signal, rate = commands[k : k + 1], actuator.rate
         if actuator.limited:
-            low, high = actuator.bounds
-            limits = min(low - rest, 0.0), max(high - rest, 0.0), rate
+            limits = min(actuator.min - rest, 0.0), max(actuator.max - rest, 0.0), rate
             signal = diagram.feed(
                 diagram.nodes(1, Kind.SAMPLER if dt else Kind.LIMIT, dt, limits), signal
             )
         diagram.feed(applied[k : k + 1], signal)
-        if dt and actuator.rate and not process.plant.dt:
+        if dt and rate < math.inf and not process.plant.dt:
             # A sampled controller sees where the valve will be; the valve travels there.
             travel = diagram.nodes(1, Kind.LIMIT, limits=(-math.inf, math.inf, rate))
             signal = diagram.feed(travel, signal)

@@ -15,7 +15,7 @@ from robustdesign.loop.stability.result import Stability
 from robustdesign.numerics.spectra import reach
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.plant import Plant
-from robustdesign.simulation.tables import ActuatorTable
+from robustdesign.simulation.plan import Actuator
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 
@@ -39,7 +39,7 @@ class Process:
         at the operating point, which are 0 for a study without a nonlinear model.
     gains : ndarray
         A factor on each input.
-    actuators : tuple of ActuatorTable
+    actuators : tuple of Actuator
     """
 
     plant: Plant
@@ -53,7 +53,7 @@ class Process:
     measured: tuple[str, ...]
     rest: dict[str, RealArray]
     gains: RealArray
-    actuators: tuple[ActuatorTable, ...]
+    actuators: tuple[Actuator, ...]
 
     @classmethod
     def of(cls, plant: Plant, design: Plant, description: str) -> Self:
@@ -88,7 +88,7 @@ class Process:
             design.disturbances,
             rest,
             np.ones(len(inputs)),
-            (ActuatorTable(),) * len(inputs),
+            (Actuator(),) * len(inputs),
         )
 
     @property
@@ -96,11 +96,11 @@ class Process:
         """The nonlinear model, if that is what is simulated."""
         return self.plant.nonlinear
 
-    def with_actuators(self, actuators: Mapping[str, ActuatorTable]) -> Self:
+    def with_actuators(self, actuators: Mapping[str, Actuator]) -> Self:
         """Return the process with these actuators, whose ranges must hold the operating point."""
         for name, value in zip(self.inputs, self.rest["inputs"].tolist(), strict=True):
-            actuator = actuators.get(name, ActuatorTable())
-            low, high = actuator.bounds
+            actuator = actuators.get(name, Actuator())
+            low, high = actuator.min, actuator.max
             if not low - 1e-8 * (1 + abs(value)) <= value <= high + 1e-8 * (1 + abs(value)):
                 hint = "" if value else "; on a linear plant, limits are changes from that point"
                 with at("actuators", name):
@@ -108,7 +108,7 @@ class Process:
                         f"the range {low:g} to {high:g} must include the operating point, "
                         f"{value:g}{hint}"
                     )
-        chosen = tuple(actuators.get(name, ActuatorTable()) for name in self.inputs)
+        chosen = tuple(actuators.get(name, Actuator()) for name in self.inputs)
         return replace(self, actuators=chosen)
 
     def perturbed(self, system: LinearSystem, description: str) -> Self:

@@ -9,7 +9,7 @@ import numpy as np
 
 from robustdesign.analysis import LoopAnalysis, random_plants, worst_plant
 from robustdesign.common.errors import InputError, at
-from robustdesign.common.names import by_known_name, find_name, match_name
+from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.result import STABLE
@@ -17,25 +17,23 @@ from robustdesign.plants.plant import Plant
 from robustdesign.simulation.comparison import compared
 from robustdesign.simulation.experiment import Experiment
 from robustdesign.simulation.loop_diagram import Control, near_rest, sample_time_of
+from robustdesign.simulation.plan import Plan
 from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import Curves, RandomRuns, Response, Spread
-from robustdesign.simulation.tables import ActuatorTable, ScenarioTable
 
 _DRAWN_SAMPLES = 20
 
 
 class Scenario:
-    """A ``[scenarios.NAME]`` table with every name resolved.
+    """A plan with every name resolved.
 
     Parameters
     ----------
-    table : ScenarioTable
+    plan : Plan
     problem : Problem
         The study's plant and its uncertainty.
     plants : mapping of Plant, optional
-        The other plants that the table may name.
-    actuators : mapping of ActuatorTable, optional
-        The study's actuators by input. The table's own replace them key by key, or if empty wholly.
+        The other plants that the plan may name.
 
     Attributes
     ----------
@@ -45,48 +43,47 @@ class Scenario:
 
     def __init__(
         self,
-        table: ScenarioTable,
+        plan: Plan,
         problem: Problem,
         plants: Mapping[str, Plant] | None = None,
-        actuators: Mapping[str, ActuatorTable] | None = None,
     ) -> None:
-        self.table, self._problem = table, problem
+        self.plan, self._problem = plan, problem
         plants = plants or {}
         with at("plant"):
-            name = find_name(table.plant, dict.fromkeys(["nominal", "worst", *plants]), "plant")
+            name = find_name(plan.plant, dict.fromkeys(["nominal", "worst", *plants]), "plant")
         self.needs_analysis = name == "worst" and name not in plants
         self._is_nominal = name == "nominal" and name not in plants
         self._check_uncertainty()
         self._worst_of = self._find_worst_of()
-        process = _stated_process(table, plants.get(name, problem.plant), problem.plant, name)
-        self._process = process.with_actuators(_merged(actuators or {}, table, process.inputs))
+        process = _stated_process(plan, plants.get(name, problem.plant), problem.plant, name)
+        self._process = process.with_actuators(plan.actuators)
         if process.plant.dt:
-            sample_time_of(process, process.plant.dt, table.duration)
+            sample_time_of(process, process.plant.dt, plan.duration)
         if self.needs_analysis:
             self._process = self._process.perturbed(process.plant.system, "worst case")
-        self._experiment = Experiment(table, self._process)
+        self._experiment = Experiment(plan, self._process)
         self._reference: tuple[str, ControllerFamily] | None = None
 
     def __repr__(self) -> str:
-        return f"Scenario(duration={self.table.duration:g}, plant={self._process.description!r})"
+        return f"Scenario(duration={self.plan.duration:g}, plant={self._process.description!r})"
 
     def bind(self, structures: Mapping[str, ControllerFamily]) -> None:
         """Check the scenario against the study's controllers, and make J_M a quantity."""
         for name, structure in structures.items():
             try:
-                sample_time_of(self._process, structure.dt, self.table.duration)
+                sample_time_of(self._process, structure.dt, self.plan.duration)
             except InputError as error:
                 raise InputError(f"with the controller {name}, {error.cause}") from None
-        if self.table.reference is not None:
+        if self.plan.reference is not None:
             with at("reference"):
-                name = find_name(self.table.reference, structures, "controller")
+                name = find_name(self.plan.reference, structures, "controller")
             self._reference = name, structures[name]
 
     def quantities(self) -> list[tuple[str, ...]]:
         """Return the keys that lead to each number of a response that can be tuned."""
         names = self._experiment.scoring.names(self._process)
         paths: list[tuple[str, ...]] = [(key, name) for key in names for name in names[key]]
-        if self.table.samples:
+        if self.plan.samples:
             drawn = [path for path in paths if path[1] not in self._process.monitored]
             paths += [("samples", *path, part) for path in drawn for part in Spread.model_fields]
         if self._reference and not self.needs_analysis:
@@ -118,8 +115,8 @@ class Scenario:
         return response
 
     def compare(self, responses: Mapping[str, Response]) -> dict[str, Response]:
-        """Add the ratios to the reference controller and J_M, if the table names a reference."""
-        name = self.table.reference and match_name(self.table.reference, responses)
+        """Add the ratios to the reference controller and J_M, if the plan names a reference."""
+        name = self.plan.reference and match_name(self.plan.reference, responses)
         if not name:
             return dict(responses)
         return {key: self._compared(run, responses[name], name) for key, run in responses.items()}
@@ -131,12 +128,12 @@ class Scenario:
         analysis: LoopAnalysis | None,
         curves: bool,
     ) -> Response:
-        process, antiwindup = self._process, self.table.antiwindup
+        process, antiwindup = self._process, self.plan.antiwindup
         controller = structure.build(values)
         tracks = antiwindup and any(actuator.limited for actuator in process.actuators)
         tracking = structure.antiwindup(values) if tracks else None
         control = Control(controller, structure.dt, tracking, antiwindup)
-        sample_time_of(process, structure.dt, self.table.duration)
+        sample_time_of(process, structure.dt, self.plan.duration)
         # What the analysis has found holds as long as nothing that it left out is in the loop.
         analysed = analysis if not self._departs_from_analysis() else None
         robust = bool(analysed and analysed.robustly_stable)
@@ -154,14 +151,14 @@ class Scenario:
             known = False
         verdict = STABLE if known else process.stability(near_rest(controller, process))
         response = self._experiment.run(process, control, verdict, curves, sample=False)
-        if self.table.samples:
+        if self.plan.samples:
             samples = self._run_samples(control, robust, curves)
             response = response.model_copy(update={"samples": samples})
         return response
 
     def _departs_from_analysis(self) -> bool:
         lags = any(actuator.lag for actuator in self._process.actuators)
-        return lags or bool(self.table.input_gains or self.table.parameters)
+        return lags or bool(self.plan.input_gains or self.plan.parameters)
 
     def _worst(self, analysis: LoopAnalysis) -> Process:
         """Take the plant of the largest RP, or that of RS where some plant destabilises."""
@@ -177,7 +174,7 @@ class Scenario:
 
     @cached_property
     def _random(self) -> list[Process]:
-        systems = random_plants(self._problem, self.table.samples, self.table.seed)
+        systems = random_plants(self._problem, self.plan.samples, self.plan.seed)
         return [self._process.perturbed(system, "random") for system in systems]
 
     def _run_samples(self, control: Control, robust: bool, curves: bool) -> RandomRuns:
@@ -195,7 +192,7 @@ class Scenario:
         }
         failed = sum(not run.valid for run in runs)
         return RandomRuns(
-            count=len(runs), seed=self.table.seed, diverged=failed, curves=drawn, **spreads
+            count=len(runs), seed=self.plan.seed, diverged=failed, curves=drawn, **spreads
         )
 
     @cached_property
@@ -210,65 +207,51 @@ class Scenario:
     def _compared(self, response: Response, reference: Response, name: str) -> Response:
         sources = self._experiment.sources
         moved = [self._process.outputs[k] for group, k in sources if group == "setpoints"]
-        return compared(response, reference, name, moved, self.table.effort_weight)
+        return compared(response, reference, name, moved, self.plan.effort_weight)
 
     def _check_uncertainty(self) -> None:
-        table = self.table
-        if (self.needs_analysis or table.samples) and not self._problem.has_uncertainty:
+        plan = self.plan
+        if (self.needs_analysis or plan.samples) and not self._problem.has_uncertainty:
             raise InputError(
                 "needs an uncertainty; add one under [uncertainty]",
                 "plant" if self.needs_analysis else "samples",
             )
-        if table.samples and (table.parameters or not (self._is_nominal or self.needs_analysis)):
+        if plan.samples and (plan.parameters or not (self._is_nominal or self.needs_analysis)):
             raise InputError(
                 "random plants are drawn around the nominal one; leave out plant and parameters",
                 "samples",
             )
-        if self.needs_analysis and table.parameters:
+        if self.needs_analysis and plan.parameters:
             raise InputError("the worst plant has its own values; leave this key out", "parameters")
 
     def _find_worst_of(self) -> str | None:
-        if self.table.worst_of is None:
+        if self.plan.worst_of is None:
             return None
         with at("worst_of"):
             if not (self.needs_analysis or self._is_nominal):
                 raise InputError("applies only to the nominal and the worst plant")
-            return find_name(self.table.worst_of, [*self._problem.performances, "rs"], "figure")
+            return find_name(self.plan.worst_of, [*self._problem.performances, "rs"], "figure")
 
 
-def _stated_process(table: ScenarioTable, plant: Plant, design: Plant, name: str) -> Process:
+def _stated_process(plan: Plan, plant: Plant, design: Plant, name: str) -> Process:
     words = [name]
-    if table.parameters:
+    if plan.parameters:
         with at("parameters"):
-            plant = plant.with_parameters(table.parameters)
-        words += [f"{key} = {value:g}" for key, value in table.parameters.items()]
-    if table.input_gains:
-        words.append("input gains " + " and ".join(f"{gain:g}" for gain in table.input_gains))
+            plant = plant.with_parameters(plan.parameters)
+        words += [f"{key} = {value:g}" for key, value in plan.parameters.items()]
+    if plan.input_gains:
+        words.append("input gains " + " and ".join(f"{gain:g}" for gain in plan.input_gains))
     with at("plant"):
         process = Process.of(
             plant, design, ", ".join(words[len(words) > 1 and name == "nominal" :])
         )
-    if not table.input_gains:
+    if not plan.input_gains:
         return process
-    if len(table.input_gains) not in (1, len(process.inputs)):
+    if len(plan.input_gains) not in (1, len(process.inputs)):
         raise InputError(
             f"expected one gain, or one for each of {', '.join(process.inputs)}", "input_gains"
         )
-    return replace(process, gains=process.gains * table.input_gains)
-
-
-def _merged(
-    shared: Mapping[str, ActuatorTable], table: ScenarioTable, inputs: tuple[str, ...]
-) -> dict[str, ActuatorTable]:
-    with at("actuators"):
-        actuators = by_known_name(shared, inputs, "input")
-        for name, own in by_known_name(table.actuators, inputs, "input").items():
-            keys = own.model_dump(exclude_unset=True)
-            if keys:  # An empty table stands for an ideal actuator.
-                keys = dict(actuators.get(name, {})) | keys
-            with at(name):
-                actuators[name] = ActuatorTable.read(keys)
-    return actuators
+    return replace(process, gains=process.gains * plan.input_gains)
 
 
 def _spread(values: list[float]) -> Spread:

@@ -1,4 +1,4 @@
-"""From the signal tables of a scenario to the schedule that the stepper follows."""
+"""From the signals of a scenario to the schedule that the stepper follows."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.simulation.integrator.stepper import SIMULTANEOUS, Schedule
-from robustdesign.simulation.tables import NoiseTable, SignalTable
+from robustdesign.simulation.plan import Noise, Signal
 
 MOST_INSTANTS = 200_000
 MOST_CYCLES = 5_000
@@ -35,43 +35,43 @@ class Source:
     lines: list[tuple[RealArray, RealArray]] = field(default_factory=list)
     sines: list[tuple[float, float, float, float, float]] = field(default_factory=list)
 
-    def add(self, table: SignalTable) -> None:
-        """Add the shapes of a table."""
-        start, end = table.at, min(table.until or math.inf, self.duration)
+    def add(self, signal: Signal) -> None:
+        """Add the shapes of a signal."""
+        start, end = signal.at, min(signal.until, self.duration)
         if start >= self.duration:
             raise InputError(
                 f"the signal would start after the scenario ends, at {self.duration:g}", "at"
             )
-        if table.step is not None:
-            self._add_line([(start, table.step), (end, table.step), (end, 0.0)])
-        if table.ramp is not None:
-            self._add_line([(start, 0.0), (end, table.ramp * (end - start))])
-        if table.profile is not None:
+        if signal.step is not None:
+            self._add_line([(start, signal.step), (end, signal.step), (end, 0.0)])
+        if signal.ramp is not None:
+            self._add_line([(start, 0.0), (end, signal.ramp * (end - start))])
+        if signal.profile is not None:
             with at("profile"):
-                check_instants(len(table.profile), "points")
-            points = np.array(table.profile) + np.array([start, 0.0])
-            if table.hold:
+                check_instants(len(signal.profile), "points")
+            points = np.array(signal.profile) + np.array([start, 0.0])
+            if signal.hold:
                 points = np.column_stack([points[:, 0].repeat(2)[1:], points[:, 1].repeat(2)[:-1]])
             self._add_line(points.tolist())
-        if table.sine is not None:
-            omega = table.omega or 2 * math.pi / (table.period or math.inf)
+        if signal.sine is not None:
+            omega = signal.omega
             if (cycles := omega * (end - start) / (2 * math.pi)) > MOST_CYCLES:
                 raise InputError(
                     f"the sine has {cycles:.3g} cycles and the limit is {MOST_CYCLES}; "
                     "shorten the duration"
                 )
-            _check_size(table.sine)
-            self.sines.append((table.sine, omega, math.radians(table.phase), start, end))
+            _check_size(signal.sine)
+            self.sines.append((signal.sine, omega, math.radians(signal.phase), start, end))
             self.events += [start, end]
 
-    def add_noise(self, table: NoiseTable, seed: Sequence[int]) -> None:
+    def add_noise(self, noise: Noise, seed: Sequence[int]) -> None:
         """Add noise. A longer duration continues the same sequence."""
-        interval = table.interval or self.duration / _NOISE_DRAWS
+        interval = noise.interval or self.duration / _NOISE_DRAWS
         with at("interval"):
             check_instants(self.duration / interval, "draws of noise")
-        _check_size(table.std)
+        _check_size(noise.std)
         count = math.ceil(self.duration / interval)
-        draws = table.std * np.random.default_rng(seed).standard_normal(count)
+        draws = noise.std * np.random.default_rng(seed).standard_normal(count)
         self.lines.append(((interval * np.arange(count)).repeat(2)[1:], draws.repeat(2)[:-1]))
 
     def _add_line(self, points: list[tuple[float, float]]) -> None:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from robustdesign.boilers import MODELS
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import build_plant
-from robustdesign.study.format.schema import FAMILIES, StudyTable
+from robustdesign.study.format.registry import FAMILIES, MODELS
+from robustdesign.study.format.schema import StudyTable
 from robustdesign.study.results import ControllerResult
 from robustdesign.tuning import Task
 
@@ -57,12 +57,13 @@ class Setup:
         scenarios, worst_cases = {}, {}
         for name, stated in table.scenarios.items():
             with at("scenarios", name):
-                scenarios[name] = Scenario(stated, problem, plants, table.actuators)
+                plan = stated.plan(table.actuators, plant.inputs)
+                scenarios[name] = Scenario(plan, problem, plants)
                 scenarios[name].bind(structures)
             perturbed = stated.plant != "nominal" or stated.input_gains or stated.parameters
             if problem.has_uncertainty and not perturbed:
-                worst = stated.model_copy(update={"plant": "worst", "samples": 0})
-                worst_cases[name] = Scenario(worst, problem, plants, table.actuators)
+                worst = replace(plan, plant="worst", samples=0)
+                worst_cases[name] = Scenario(worst, problem, plants)
 
         setup = cls(table, problem, structures, scenarios, worst_cases, folder, file, text)
         for name in structures:

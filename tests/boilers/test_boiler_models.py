@@ -12,10 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from robustdesign.boilers import MODELS, steam
+from robustdesign.boilers import steam
 from robustdesign.common.errors import InputError
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.registry import MODELS
 
 offsets = st.lists(st.floats(-1, 1), min_size=8, max_size=8).map(np.array)
 
@@ -236,8 +237,20 @@ def test_linearization_agrees_with_python_control(name):
     assert_allclose(computed, expected, rtol=2e-3, atol=1e-6)
 
 
-def test_importing_the_models_does_not_import_control():
-    code = "import sys, robustdesign.boilers; sys.exit('control' in sys.modules)"
+def test_a_study_loads_only_the_boiler_that_it_names():
+    code = """
+import sys
+import robustdesign as rd
+
+def loaded(plant):
+    rd.Study(plant=plant, controllers={"pi": {"type": "pid"}})
+    return {name for name in sys.modules if "boilers" in name or name in ("seuif97", "control")}
+
+assert not loaded({"G": "1/(s + 1)"})
+names = loaded({"model": "superheater"})
+assert "robustdesign.boilers.superheater" in names
+assert not names & {"robustdesign.boilers.astrom_bell", "control"}
+"""
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

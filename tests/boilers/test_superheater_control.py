@@ -6,11 +6,11 @@ import sympy
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from robustdesign.boilers import FAMILIES, MODELS
 from robustdesign.common.errors import InputError
 from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.registry import FAMILIES, MODELS
 
-LINEARIZATION, FEEDBACK = "superheater_linearization", "superheater_state_feedback"
+LAWS = LINEARIZATION, FEEDBACK = "superheater_linearization", "superheater_state_feedback"
 VALUES = {"bandwidth": 0.05, "damping": 1.0, "observer_gain": 2.0}
 
 
@@ -71,7 +71,7 @@ def test_the_transformed_system_is_a_double_integrator(steam, inlet):
     assert_allclose([nodes.z1(*x) for x in states.T], expected, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("kind", LAWS)
 @pytest.mark.parametrize("output", ["temperature", "enthalpy"])
 def test_the_linearized_loop_has_the_placed_poles(kind, output):
     keys = {"constant_target": True} if kind == LINEARIZATION else {}
@@ -82,7 +82,7 @@ def test_the_linearized_loop_has_the_placed_poles(kind, output):
     assert_allclose(np.poly(loop.a), np.poly(expected), rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("kind", LAWS)
 def test_the_default_laws_integrate_exactly_and_keep_close_to_the_placed_poles(kind):
     structure = structure_of(kind)
     controller = structure.build(VALUES).system
@@ -91,7 +91,7 @@ def test_the_default_laws_integrate_exactly_and_keep_close_to_the_placed_poles(k
     assert_allclose(np.poly(loop.a), np.poly([-0.05] * 3 + [-3 * 77.7 / 4200]), rtol=0.05)
 
 
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("kind", LAWS)
 def test_the_observer_converges_at_its_pole(kind):
     # The injection that the error provokes changes the flow, and so the pole, a little.
     state = final_state(structure_of(kind), observer_error=0.01, duration=30)
@@ -99,7 +99,7 @@ def test_the_observer_converges_at_its_pole(kind):
     assert error == pytest.approx(0.01 * np.exp(-3 * 77.7 / 4200 * 30), rel=1e-3)
 
 
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("kind", LAWS)
 def test_no_offset_remains_after_a_heat_step(kind):
     assert final_state(structure_of(kind), 2000)[0] == pytest.approx(3389, abs=1e-6)
 
@@ -109,7 +109,7 @@ def test_a_constant_target_leaves_an_offset():
     assert 0.1 < abs(state[0] - 3389) < 1
 
 
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("kind", LAWS)
 def test_the_law_starts_at_rest_at_any_load(kind):
     law = structure_of(kind).build(VALUES).nonlinear
     y, d, u = np.array([535.0]), np.array([0, 50.0, 3000]), np.array([0.7])

@@ -1,12 +1,13 @@
 """Running a scenario from plain dictionaries."""
 
 from robustdesign.analysis import analyze_loop
-from robustdesign.boilers import MODELS
 from robustdesign.controllers import FAMILIES
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.tables import PerformanceTable, UncertaintyTable
-from robustdesign.simulation import ActuatorTable, Scenario, ScenarioTable
+from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.registry import MODELS
+from robustdesign.study.format.scenarios import ActuatorTable, ScenarioTable
 
 
 def plant_of(plant, parameters=None):
@@ -27,7 +28,9 @@ def prepare(plant, controller, /, uncertainty=None, weight=None, plants=None, sh
     problem = Problem(plant_of(plant, stated.parameters), stated, aims)
     others = {name: plant_of(other) for name, other in (plants or {}).items()}
     actuators = {name: ActuatorTable.read(keys) for name, keys in (shared or {}).items()}
-    scenario = Scenario(ScenarioTable.read(table), problem, others, actuators)
+    scenario = Scenario(
+        ScenarioTable.read(table).plan(actuators, problem.plant.inputs), problem, others
+    )
     return scenario, structure_of(controller, problem.plant), problem
 
 

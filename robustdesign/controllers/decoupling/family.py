@@ -14,6 +14,7 @@ from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.decoupling.elements import Element
 from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape
 from robustdesign.controllers.design.keys import for_each_output, read_pairing
+from robustdesign.controllers.design.model import ModelTable, design_model
 from robustdesign.controllers.design.plant_properties import all_poles, require_stable
 from robustdesign.controllers.design.row_rules import (
     Rule,
@@ -23,7 +24,6 @@ from robustdesign.controllers.design.row_rules import (
     rules_of,
     split_rows,
 )
-from robustdesign.controllers.design.model import ModelTable, design_model
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings

@@ -9,8 +9,8 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import PositiveCount, Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.design.keys import for_each_output
-from robustdesign.controllers.design.plant_properties import leaky, time_range
 from robustdesign.controllers.design.model import ModelTable, design_model
+from robustdesign.controllers.design.plant_properties import leaky, time_range
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Recent, Values
 from robustdesign.controllers.imc.as_pid import PidEquivalent
 from robustdesign.controllers.imc.feedback_form import feedback_form

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from pydantic import field_validator, model_validator
 
-from robustdesign.common.errors import InputError
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import by_known_name
 from robustdesign.common.tables import (
     Count,
     Name,
@@ -19,25 +22,13 @@ from robustdesign.common.tables import (
     Several,
     Table,
 )
+from robustdesign.simulation.plan import Actuator, Noise, Plan, Signal
 
 MOST_RANDOM_PLANTS = 1000
 
 
 class SignalTable(Table):
-    """A change from the operating point. The shapes that one table names are added up.
-
-    Attributes
-    ----------
-    step, ramp, sine : float
-        The height of a step, the slope of a ramp, the amplitude of a sine.
-    omega, period, phase : float
-        Of the sine: either its frequency or its period, and its phase in degrees.
-    profile : list of [time, value]
-        Points joined by straight lines, or by stairs if `hold` is set. Times count from `at`.
-    at, until : float
-        When the signal starts and ends. At its end a ramp keeps its value; a step and a sine
-        return to zero.
-    """
+    """The keys of a `Signal`. A sine may have its `period` in place of `omega`."""
 
     step: Number | None = None
     ramp: Number | None = None
@@ -76,6 +67,13 @@ class SignalTable(Table):
             raise InputError("applies only to a profile", "hold")
         return self
 
+    def signal(self) -> Signal:
+        """Return the plain values."""
+        omega = self.omega or 2 * math.pi / (self.period or math.inf)
+        return Signal(
+            omega=omega, **self.model_dump(exclude={"omega", "period"}, exclude_none=True)
+        )
+
     def _check_profile(self, points: list[list[float]]) -> None:
         if not points or any(len(point) != 2 for point in points):
             raise InputError("expected pairs, as in [[time, value], [time, value]]", "profile")
@@ -86,7 +84,7 @@ class SignalTable(Table):
 
 
 class NoiseTable(Table):
-    """Gaussian noise of standard deviation `std`, drawn anew every `interval` and held."""
+    """The keys of `Noise`."""
 
     std: NotNegative
     interval: Positive | None = None
@@ -98,22 +96,12 @@ class NoiseTable(Table):
 
 
 class ActuatorTable(Table):
-    """What stands between the controller and one input: a range, a rate limit, then a lag."""
+    """The keys of an `Actuator`."""
 
     min: Number | None = None
     max: Number | None = None
     rate: Positive | None = None
     lag: NotNegative = 0.0
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The range, infinite where it is open."""
-        return -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
-
-    @property
-    def limited(self) -> bool:
-        """Whether the range or the rate is limited."""
-        return any(limit is not None for limit in (self.min, self.max, self.rate))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -159,3 +147,30 @@ class ScenarioTable(Table):
         if self.settling_percent >= 100:
             raise InputError("must be less than 100", "settling_percent")
         return self
+
+    def plan(self, shared: Mapping[str, ActuatorTable], inputs: tuple[str, ...]) -> Plan:
+        """Return the plain values, for a plant with these inputs and the study's actuators."""
+        keys = dict(self)
+        del keys["description"]
+        for group in ("setpoints", "disturbances", "inputs"):
+            keys[group] = {name: [t.signal() for t in parts] for name, parts in keys[group].items()}
+        keys["noise"] = {name: Noise(**dict(table)) for name, table in self.noise.items()}
+        keys["actuators"] = {
+            name: Actuator(**table.model_dump(exclude_none=True))
+            for name, table in self._actuators(shared, inputs).items()
+        }
+        return Plan(**keys)
+
+    def _actuators(
+        self, shared: Mapping[str, ActuatorTable], inputs: tuple[str, ...]
+    ) -> dict[str, ActuatorTable]:
+        """Let the scenario's own actuators replace the study's, key by key."""
+        with at("actuators"):
+            actuators = by_known_name(shared, inputs, "input")
+            for name, own in by_known_name(self.actuators, inputs, "input").items():
+                keys = own.model_dump(exclude_unset=True)
+                if keys:  # An empty table stands for an ideal actuator.
+                    keys = dict(actuators.get(name, {})) | keys
+                with at(name):
+                    actuators[name] = ActuatorTable.read(keys)
+        return actuators

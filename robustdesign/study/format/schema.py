@@ -5,20 +5,19 @@ from typing import Any, Self
 
 from pydantic import field_validator
 
-from robustdesign import boilers, controllers
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
-from robustdesign.controllers import ControllerFamily, ControllerTable
+from robustdesign.controllers import ControllerTable
 from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
-from robustdesign.simulation import ActuatorTable, ScenarioTable
 from robustdesign.study.format.plant import PlantTable
+from robustdesign.study.format.registry import FAMILIES
+from robustdesign.study.format.scenarios import ActuatorTable, ScenarioTable
 from robustdesign.study.published import PublishedTable
 from robustdesign.tuning import GoalTable, TuningTable
 
 STUDY_FORMAT = 1
 MAX_NAMED_TABLES = 200
-FAMILIES: dict[str, type[ControllerFamily]] = controllers.FAMILIES | boilers.FAMILIES
 
 
 class ControllerEntry(Table):

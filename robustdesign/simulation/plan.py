@@ -1,0 +1,83 @@
+"""What is done in a scenario, as plain values. docs/study/scenarios.md describes each."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A change from the operating point. The shapes that it names are added up.
+
+    Attributes
+    ----------
+    step, ramp, sine : float or None
+        The height of a step, the slope of a ramp, the amplitude of a sine.
+    omega, phase : float
+        Of the sine: its frequency, and its phase in degrees.
+    profile : list of [time, value], or None
+        Points joined by straight lines, or by stairs if `hold` is set. Times count from `at`.
+    at, until : float
+        When the signal starts and ends. At its end a ramp keeps its value; a step and a sine
+        return to zero.
+    """
+
+    step: float | None = None
+    ramp: float | None = None
+    sine: float | None = None
+    omega: float = 0.0
+    phase: float = 0.0
+    profile: Sequence[Sequence[float]] | None = None
+    hold: bool = False
+    at: float = 0.0
+    until: float = math.inf
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Gaussian noise of standard deviation `std`, drawn anew every `interval` and held."""
+
+    std: float
+    interval: float | None = None
+
+
+@dataclass(frozen=True)
+class Actuator:
+    """What stands between the controller and one input: a range, a rate limit, then a lag."""
+
+    min: float = -math.inf
+    max: float = math.inf
+    rate: float = math.inf
+    lag: float = 0.0
+
+    @property
+    def limited(self) -> bool:
+        """Whether the range or the rate is limited."""
+        return any(map(math.isfinite, (self.min, self.max, self.rate)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """One experiment: its signals, the plant that it runs on, and how it is scored.
+
+    The attributes are the keys of a ``[scenarios.NAME]`` table. Signals and plants are named as the
+    user spelled them; `actuators` has the plant's own names.
+    """
+
+    duration: float
+    setpoints: Mapping[str, Sequence[Signal]]
+    disturbances: Mapping[str, Sequence[Signal]]
+    inputs: Mapping[str, Sequence[Signal]]
+    noise: Mapping[str, Noise]
+    actuators: Mapping[str, Actuator]
+    antiwindup: bool
+    plant: str
+    worst_of: str | None
+    input_gains: Sequence[float] | None
+    parameters: Mapping[str, float]
+    samples: int
+    seed: int
+    score_from: float
+    settling_percent: float
+    reference: str | None
+    effort_weight: float
