@@ -1,4 +1,14 @@
-"""Back-calculation anti-windup for any controller."""
+"""Anti-windup by back-calculation, for any controller (Åström and Hägglund, 2006).
+
+While an actuator is at its limit the loop is open, and the controller's integrators run on. So the
+difference between the applied and the commanded input is fed back to the controller's state::
+
+    x' = A x + B [r; y; d] + L (applied - commanded)
+
+At a limit the controller's own dynamics are then ``A - L C``. L is chosen on the modes that are
+not stable, found by a Schur form, and leaves the others where they are. Away from the limits the
+term is zero, so the linear controller is unchanged.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,8 @@
-"""From the signals of a run to its indices and curves."""
+"""From the signals of a run to its indices and curves.
+
+Each signal is a cubic on each step of the integrator, so integrals and extremes are exact and
+depend on no output grid. docs/study/scenarios.md defines the indices.
+"""
 
 import math
 from bisect import bisect_right

@@ -1,4 +1,15 @@
-"""``type = "inverted_decoupling"``: the method of Garrido, Vázquez and Morilla (2012)."""
+"""``type = "inverted_decoupling"``: the method of Garrido, Vázquez and Morilla (2012).
+
+The controller is to make ``G K`` diagonal, with a chosen open loop l_i for each output. One input j
+is in the direct path of output i. It answers that output's error, and cancels what the other inputs
+do to it::
+
+    u_j = (l_i / g_ij) (e_i - sum over k other than j of (g_ik / l_i) u_k)
+
+Each element is a ratio of two transfer functions, however large the plant, where ``G^-1`` would
+need its determinant. The elements form a loop among the inputs, whose poles are the zeros of that
+determinant. `loop` designs one row, and `elements` reduces its elements to PID blocks.
+"""
 
 import json
 from collections.abc import Sequence

@@ -1,4 +1,14 @@
-"""Discrete IMC for one loop, with a filter that holds a model of the disturbance (D-IMC)."""
+"""``type = "discrete_imc"``: sampled IMC for one loop, with a model of the disturbance (D-IMC).
+
+The sampled plant is factored as ``Pg Pb``: Pb holds the delay and the zeros that must not be
+cancelled, and Pg is inverted. With the filter ``F = FN / FD``::
+
+    K = F / (Pg (1 - Pb F)),   S = 1 - Pb F
+
+The parameter ``lambda`` sets the poles FD. The numerator FN gives S the factor D, the polynomial
+that generates the signals to reject; this is the internal model principle. `design` solves for FN,
+and `feedback_form` realises K.
+"""
 
 import math
 from collections.abc import Mapping

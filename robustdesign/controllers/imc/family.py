@@ -1,4 +1,13 @@
-"""``type = "imc"``: internal model control of a square plant that is stable or integrating."""
+"""``type = "imc"``: internal model control of a square plant (Morari and Zafiriou, 1989).
+
+The plant is factored as ``G = P_A P_M``. The all-pass P_A holds the dead times and the zeros in the
+right half plane, which no stable, causal controller can invert. The IMC controller inverts the
+rest, behind a low-pass filter F whose time constants are the parameters::
+
+    Q = P_M^-1 F,   K = Q (I - G Q)^-1,   T = G Q = P_A F
+
+`inversion` finds the factors, `filter` completes F, and `feedback_form` realises K.
+"""
 
 from typing import Any, Literal
 

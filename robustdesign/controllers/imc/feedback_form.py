@@ -1,8 +1,10 @@
 """IMC in its feedback form, ``K = Q (I - G Q)^-1``, as a state space.
 
-The loop ``v = e + G Q v``, ``u = Q v`` has an integrator for each power of s in the sensitivity.
-Those that the plant supplies itself are hidden from u, and would make the loop unstable. They
-are known in closed form, so they are removed exactly, not by a rank decision.
+K is the loop ``v = e + P_A F v``, ``u = Q v``. Where ``I - P_A F`` starts with ``s^m``, this loop
+has m integrators. Where the plant integrates, Q has a zero at 0 that cancels one of them: that
+integrator is hidden from u, and would leave the closed loop with a mode that never decays. The
+hidden directions are known in closed form, from the plant's own drift. So they are removed exactly,
+and not by a decision on a numerical rank.
 """
 
 from dataclasses import replace

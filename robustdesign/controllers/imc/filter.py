@@ -1,4 +1,10 @@
-"""The second step of IMC: the filter, which makes Q proper and sets the type of each loop."""
+"""The second step of IMC: the filter F, which makes Q proper and sets the type of each loop.
+
+A loop of type m follows polynomials of degree m - 1 with no offset: steps for 1, ramps for 2. Its
+column of the sensitivity ``I - P_A F`` must then start with ``s^m``, so F must agree with
+``P_A^-1`` in the first m terms of their series at 0. The stated filter f is therefore multiplied by
+a lead, the first m terms of the series of ``P_A^-1 / f`` (Morari and Zafiriou, 1989).
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,14 @@
-"""The first step of IMC: the part of a plant that a stable, causal controller can invert."""
+"""The first step of IMC: the part of a plant that a stable, causal controller can invert.
+
+A rational plant is factored directly, by `systems.allpass`. With dead times there are three ways,
+tried in this order:
+
+1. Delays added at the inputs make all elements of a row equally late. The plant is then a delay on
+   each output, times a rational matrix.
+2. Each row is divided by its fastest element (see `design.row_rules`). If what is left has a stable
+   inverse, that inverse decouples the plant exactly.
+3. Otherwise a Padé model is inverted.
+"""
 
 import math
 from dataclasses import dataclass, replace

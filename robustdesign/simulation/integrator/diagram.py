@@ -1,4 +1,10 @@
-"""A block diagram, and its reduction to the linear core and channels that the stepper runs."""
+"""A block diagram, and its reduction to the linear core and channels that the stepper runs.
+
+A diagram is a set of nodes, each fed with a linear combination of the others. A node's `Kind` says
+what it does with that sum: integrate it, delay it, limit it, sample it, or pass it on as a wire.
+One linear solve eliminates the wires, which also closes any algebraic loop among them. What is left
+is ``x' = A x + B v``, ``z = C x + D v``, where each channel v follows from a signal z by its rule.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

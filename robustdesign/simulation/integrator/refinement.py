@@ -1,4 +1,9 @@
-"""Passes through a scenario at ever tighter tolerances, until two in a row agree."""
+"""Passes through a scenario at ever tighter tolerances, until two in a row agree.
+
+A bound on the error of each step says little about the error of an index. So the whole scenario is
+run again with a tighter tolerance, and the IAE, ITAE and total variation of the two passes are
+compared. Their largest relative difference is the estimate of the error that the results report.
+"""
 
 from dataclasses import replace
 
