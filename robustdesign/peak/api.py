@@ -15,10 +15,10 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.peak.grid import Band, checked_band, first_grid, levelled_grid, solve_limits
 from robustdesign.peak.prepare import (
-    StateSpace,
     bilinear,
     checked_system,
-    from_control,
+    given_system,
+    pole_rounding,
     stable_part,
 )
 from robustdesign.peak.rational_proof import prove
@@ -26,6 +26,8 @@ from robustdesign.peak.result import MuPeak, Sweep
 from robustdesign.peak.search import PeakSearch
 from robustdesign.peak.witness import Witness, best_witness, crossing_witness
 from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
+from robustdesign.ssv.solvers import parse_solver
+from robustdesign.systems.state_space import LinearSystem
 
 _SMALLEST_TOLERANCE = 1e-6
 _SAMPLED_TOLERANCE = 1e-3
@@ -71,7 +73,8 @@ def mu_peak(
     >>> round(peak.lower, 4), round(peak.upper, 4), round(peak.omega, 4)
     (1.0, 1.0, 1.0)
     """
-    given, dt = from_control(sys)
+    given = given_system(sys)
+    dt = given.dt
     structure = _structure_for(given.d.shape, blocks)
     system = stable_part(bilinear(given) if dt else given, discrete=bool(dt))
     peak = _proved(system, structure, dt, band, tolerance, solver, jobs)
@@ -132,7 +135,7 @@ def sampled_peak(
     structure = structure_of(parse_blocks(blocks))
     delay, band = _number(delay, "delay", 0.0, math.inf), checked_band(band)
 
-    def stacked(omega: RealArray) -> ComplexArray:
+    def checked(omega: RealArray) -> ComplexArray:
         matrices = np.asarray(response(omega), complex)
         if matrices.shape != (*structure.shape, len(omega)):
             expected = (*structure.shape, len(omega))
@@ -140,11 +143,11 @@ def sampled_peak(
         finite = np.isfinite(matrices).all(axis=(0, 1))
         if not finite.all():
             raise InputError(f"the response is not finite at omega = {omega[~finite][0]:.6g}")
-        return np.ascontiguousarray(matrices.transpose(2, 0, 1))
+        return matrices
 
-    solves = 1500 if str(solver).lower() == "fast" else 300
+    solves = 1500 if parse_solver(solver).is_fast else 300
     search = PeakSearch(
-        stacked,
+        checked,
         structure,
         solver,
         jobs,
@@ -184,7 +187,7 @@ def _structure_for(shape: tuple[int, ...], blocks: Any) -> BlockStructure:
 
 
 def _proved(
-    system: StateSpace,
+    system: LinearSystem,
     structure: BlockStructure,
     dt: float,
     band: Band,
@@ -205,7 +208,7 @@ def _proved(
         return 2 * np.arctan(omega) / dt if dt else omega
 
     poles = np.linalg.eigvals(system.a).astype(complex)
-    on_axis = np.abs(poles.real) <= system.rounding
+    on_axis = np.abs(poles.real) <= pole_rounding(system)
     for omega in np.abs(poles[on_axis].imag):
         if low * (1 - 1e-9) <= omega <= high * (1 + 1e-9):
             raise InputError(
@@ -214,12 +217,12 @@ def _proved(
             )
     # Each solve adds a piece, whose proof takes the eigenvalues of a matrix of twice the order.
     solves = int(np.clip(3e8 / (len(system.a) + 30) ** 3, 40, 2000))
-    if str(solver).lower() != "fast":
+    if not parse_solver(solver).is_fast:
         solves = min(solves, 400)
     search = PeakSearch(
         system.response, structure, solver, jobs, tolerance=tolerance, max_solves=solves
     )
-    search.begin(first_grid(poles[np.abs(poles) > system.rounding], (low, high)))
+    search.begin(first_grid(poles[np.abs(poles) > pole_rounding(system)], (low, high)))
     witness = _locate(search)
     located = search.reached
     # A rational function that is exactly zero at so many samples is zero.

@@ -67,13 +67,13 @@ def levelled_grid(
             continue
         pair = np.array([edge / factor, edge])
         pair = np.clip(pair, omega[0], omega[-1])
-        inner, outer = search.solve(pair, search.response(pair))
+        inner, outer = search.solve(pair, search.stack_at(pair))
         for _ in range(_MOST_DECADES_ADDED):
             if not _rising(search, inner, outer):
                 break
             further = outer.omega * factor ** np.linspace(0, 1, _PER_DECADE + 1)[1:]
             added.append(further)
-            inner, (outer,) = outer, search.solve(further[-1:], search.response(further[-1:]))
+            inner, (outer,) = outer, search.solve(further[-1:], search.stack_at(further[-1:]))
         if outer.upper > inner.upper * (1 + search.tolerance) and outer.upper >= search.reached:
             notes.append(f"mu is still rising at omega = {outer.omega:.3g}, and may be unbounded")
     return np.unique(np.concatenate(added)), notes
@@ -102,7 +102,7 @@ def solve_limits(search: PeakSearch, band: Band) -> None:
     for end, index, factor in ((band[0], 0, 1e-2), (band[1], -1, 1e4)):
         if end == omega[index]:
             continue
-        further = search.response(omega[[index]] * factor)
+        further = search.stack_at(omega[[index]] * factor)
         change = np.maximum(np.abs(further.imag), np.abs(further.real - matrices[index].real))
         if np.all(change <= 1e-2 * sizes + 1e-13 * sizes.max()):
             search.solve(np.array([end]), further.real.astype(complex))

@@ -14,10 +14,11 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.peak.pieces import Piece
-from robustdesign.peak.prepare import StateSpace, balanced_states
+from robustdesign.peak.prepare import balanced_states
 from robustdesign.peak.search import PeakSearch
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
+from robustdesign.systems.state_space import LinearSystem
 
 # Eigenvalues are accurate near the frequency about which the pencil is inverted.
 _WIDEST_PIECE = 2e3
@@ -25,7 +26,7 @@ _WIDEST_PIECE = 2e3
 _TESTED_SHARE = 0.9
 
 
-def prove(search: PeakSearch, system: StateSpace) -> float | None:
+def prove(search: PeakSearch, system: LinearSystem) -> float | None:
     """Return a level that mu is proved not to pass, or None if rounding prevents any proof."""
     for _ in range(200):
         search.settle()
@@ -40,7 +41,7 @@ def prove(search: PeakSearch, system: StateSpace) -> float | None:
                 omega = _test_points(piece, _break_points(system, piece, tested))
             except np.linalg.LinAlgError:
                 return None
-            matrices = system.response(omega)
+            matrices = search.stack_at(omega)
             bounds = certified_bound(matrices, search.structure, piece.scalings(omega))
             if bounds.max() <= tested:
                 piece.proved = reported
@@ -66,13 +67,13 @@ def _test_points(piece: Piece, roots: ComplexArray) -> RealArray:
     return np.concatenate([inner, (edges[1:] + edges[:-1]) / 2])
 
 
-def _break_points(system: StateSpace, piece: Piece, level: float) -> ComplexArray:
+def _break_points(system: LinearSystem, piece: Piece, level: float) -> ComplexArray:
     """Return the complex frequencies at which the piece's inequality is singular."""
     low, high = piece.low.omega, piece.high.omega
     centre = high / 2 if low == 0 else 2 * low if high == math.inf else math.sqrt(low * high)
     here = piece.scalings(np.array([centre]))
     rows, cols = (np.sqrt(d[0].diagonal().real) for d in here[:2])
-    gain = max(level, np.abs(system.response(np.array([centre])) * rows[:, None] / cols).max())
+    gain = max(level, np.abs(system.response([centre])[:, :, 0] * rows[:, None] / cols).max())
 
     def multiplier(scalings: Scalings) -> ComplexArray:
         """Return the weight on (M u, u) in the inequality, in units that make it about 1."""
@@ -81,9 +82,11 @@ def _break_points(system: StateSpace, piece: Piece, level: float) -> ComplexArra
         d_rows, d_cols = d_rows / np.outer(rows, rows), d_cols / np.outer(cols, cols)
         return np.block([[d_rows, cross.conj().T], [cross, -((level / gain) ** 2) * d_cols]])
 
-    a, b, c, d = system
+    a, b, c, d = system.matrices
     rows_over_gain = rows[:, None] / gain
-    scaled = balanced_states(StateSpace(a, b / cols, rows_over_gain * c, rows_over_gain * d / cols))
+    scaled = balanced_states(
+        LinearSystem(a, b / cols, rows_over_gain * c, rows_over_gain * d / cols)
+    )
     weight = multiplier(here)
     drift = np.zeros_like(weight)
     if piece.start is not piece.end:
@@ -98,10 +101,10 @@ def _break_points(system: StateSpace, piece: Piece, level: float) -> ComplexArra
 
 
 def _pencil(
-    system: StateSpace, centre: float, weight: ComplexArray, drift: ComplexArray
+    system: LinearSystem, centre: float, weight: ComplexArray, drift: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return the pencil in the state, the costate, the output and the input, in that order."""
-    a, b, c, d = system
+    a, b, c, d = system.matrices
     n, (p, q) = len(a), d.shape
     state, costate = slice(0, n), slice(n, 2 * n)
     output, input_, signals = slice(2 * n, 2 * n + p), slice(2 * n + p, None), slice(2 * n, None)

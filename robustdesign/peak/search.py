@@ -1,4 +1,14 @@
-"""Branch and bound over frequency: solve only where the neighbours' scalings are not enough."""
+"""The search for the peak of mu: branch and bound over frequency.
+
+The D and G scalings that are optimal at one frequency still give a valid bound at its neighbours,
+at the cost of one small eigenvalue problem in place of an optimisation. So the band is cut into
+pieces, and the scalings are optimised only at the cuts. A piece whose samples all stay below the
+highest optimal bound so far cannot hold the peak. Any other is cut again at its worst sample
+(Lawrence, Tits and Van Dooren, 2000).
+
+In this package a `response` has frequency last, (p, q, n), as everywhere else. A `stack`, or
+`matrices`, has frequency first, (n, p, q), as the compiled solvers take it.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +25,6 @@ from robustdesign.ssv.engine import mu
 from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
-
-# Frequencies (n,) in, a stack (n, p, q) out.
-Response = Callable[[RealArray], ComplexArray]
 
 MAX_SAMPLES = 40_000
 # The slack above the peak that is aimed for, until so many solves have been spent on it.
@@ -46,7 +53,7 @@ class PeakSearch:
 
     def __init__(
         self,
-        response: Response,
+        response: Callable[[RealArray], ComplexArray],
         structure: BlockStructure,
         solver: str,
         jobs: int | None,
@@ -55,7 +62,7 @@ class PeakSearch:
         max_solves: int,
         delay: float | None = None,
     ) -> None:
-        self.response, self.structure, self.solver, self.jobs = response, structure, solver, jobs
+        self._response, self.structure, self.solver, self.jobs = response, structure, solver, jobs
         self.tolerance, self.max_solves, self.delay = tolerance, max_solves, delay
         self.knots: list[Knot] = []
         self.pieces: list[Piece] = []
@@ -63,9 +70,13 @@ class PeakSearch:
         self.spare_samples = MAX_SAMPLES
         self._first_solves = 0
 
+    def stack_at(self, omega: RealArray) -> ComplexArray:
+        """Return the response as a stack, with frequency first: (n, p, q)."""
+        return np.ascontiguousarray(self._response(omega).transpose(2, 0, 1))
+
     def begin(self, omega: RealArray) -> None:
         """Sample the response at `omega`, which spans the band, and solve about once a decade."""
-        matrices = self.response(omega)
+        matrices = self.stack_at(omega)
         sizes = np.abs(matrices).max(axis=0)
         loop_size = balance(sizes[None].astype(complex), self.structure).norm[0]
         self.floor = float(max(1e-7 * loop_size, 1e-15 * sizes.max())) if sizes.any() else 0.0
@@ -96,10 +107,11 @@ class PeakSearch:
     def _lasting(
         self, matrix: ComplexArray, upper: float, best: Scalings, rows: RealArray, cols: RealArray
     ) -> Scalings:
-        """Blend in as much plain balancing as the slack allows.
+        """Return scalings that give a slightly higher bound, but hold at nearby frequencies.
 
-        With real or repeated blocks the optimum often has a singular D or an unbounded G, and
-        then holds on no interval to speak of.
+        With real or repeated blocks the optimum often has a singular D or an unbounded G, and its
+        bound then soars as soon as M changes. So a multiple of the diagonal D that balances M is
+        added: the largest one that keeps the bound here well below the level aimed for.
         """
         if self.structure.unknowns == len(self.structure.blocks):
             return best
@@ -132,7 +144,7 @@ class PeakSearch:
         """Evaluate the response for several pieces in one call."""
         omega = np.concatenate(groups)
         stack = (
-            self.response(omega) if omega.size else np.empty((0, *self.structure.shape), complex)
+            self.stack_at(omega) if omega.size else np.empty((0, *self.structure.shape), complex)
         )
         return np.split(stack, np.cumsum([len(group) for group in groups])[:-1])
 
@@ -232,12 +244,12 @@ class PeakSearch:
                 return
             width = min(np.abs(np.log(below / top.omega)).min(), 0.05)
             sides = np.clip(top.omega * np.exp([-width, width]), omega[0], omega[-1])
-            left, right = (knot.upper for knot in self.solve(sides, self.response(sides)))
+            left, right = (knot.upper for knot in self.solve(sides, self.stack_at(sides)))
             drop = 2 * top.upper - left - right
             if drop <= _SOLVER_NOISE * top.upper:
                 return
             shift = np.clip(0.5 * (right - left) / drop, -4.0, 4.0)
             vertex = np.clip([top.omega * math.exp(shift * width)], omega[0], omega[-1])
-            self.solve(vertex, self.response(vertex))
+            self.solve(vertex, self.stack_at(vertex))
             if abs(shift) < 0.5:
                 return

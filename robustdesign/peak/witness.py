@@ -142,7 +142,7 @@ def _cross(
     nudge, found = float(np.clip(nudge, 1e-12, _NUDGE)), None
     for _ in range(12):
         signed = nudge if omega * (1 + nudge) <= high else -nudge
-        matrices = search.response(omega * np.array([1, 1 + signed]))
+        matrices = search.stack_at(omega * np.array([1, 1 + signed]))
         value, beside = _nearest(direction @ matrices, guess)
         if abs(value.real) <= search.floor:
             return None

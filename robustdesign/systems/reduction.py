@@ -1,5 +1,6 @@
 """Fewer states: the stable part, and balanced residualisation."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +19,6 @@ def _fortran(*matrices: RealArray) -> list[RealArray]:
 
 def split_stable(system: LinearSystem) -> tuple[LinearSystem, LinearSystem]:
     """Split a rational system into a sum: the stable part with the feedthrough, and the rest."""
-    from scipy.linalg import schur, solve_sylvester
-
     if len(system.delays):
         raise InputError("only a system without delays can be split or reduced")
     system = system.balanced()
@@ -31,12 +30,29 @@ def split_stable(system: LinearSystem) -> tuple[LinearSystem, LinearSystem]:
     if not stable.any():
         return LinearSystem.static(system.d, system.dt), replace(system, d=nothing.d)
     limit = _growth(poles[stable], system.dt).max() / 2
-    t, basis, k = schur(system.a, sort=lambda x, y: _growth(complex(x, y), system.dt) < limit)
-    coupling = solve_sylvester(t[:k, :k], -t[k:, k:], -t[:k, k:])
+    return split_modes(system, lambda mode: _growth(mode, system.dt) < limit)
+
+
+def split_modes(
+    system: LinearSystem, chosen: Callable[[complex], Any]
+) -> tuple[LinearSystem, LinearSystem]:
+    """Split a rational system into a sum: the `chosen` modes with the feedthrough, and the rest.
+
+    An ordered Schur form puts the chosen modes first, and a Sylvester equation then removes the
+    coupling between the two groups. `chosen` must treat a mode and its conjugate alike.
+    """
+    from scipy.linalg import schur
+    from scipy.linalg.lapack import dtrsyl
+
+    t, basis, k = schur(system.a, sort=lambda real, imag: bool(chosen(complex(real, imag))))
     b, c = basis.T @ system.b, system.c @ basis
+    if 0 < k < len(t):
+        coupling, scale, _ = dtrsyl(t[:k, :k], t[k:, k:], t[:k, k:], isgn=-1)
+        b[:k] += coupling @ b[k:] / scale
+        c[:, k:] -= c[:, :k] @ coupling / scale
     return (
-        LinearSystem(t[:k, :k], b[:k] - coupling @ b[k:], c[:, :k], system.d, dt=system.dt),
-        LinearSystem(t[k:, k:], b[k:], c[:, k:] + c[:, :k] @ coupling, nothing.d, dt=system.dt),
+        LinearSystem(t[:k, :k], b[:k], c[:, :k], system.d, dt=system.dt),
+        LinearSystem(t[k:, k:], b[k:], c[:, k:], np.zeros(system.shape), dt=system.dt),
     )
 
 
