@@ -22,9 +22,9 @@ from threadpoolctl import threadpool_limits
 from robustdesign.analysis import LoopAnalysis
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import FAMILIES
-from robustdesign.loop.problem import Problem
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.robustness import build_problem
 from robustdesign.study.format.scenarios import ScenarioTable
 
 TARGET = 10.0
@@ -68,7 +68,7 @@ def timed(settings: str, simulate: Simulator, exact: RealArray) -> Timed:
 
 def ours(plant: Any, loops: list[tuple[float, float]], **table: Any) -> Simulator:
     """Return our simulation of PI loops on `plant`."""
-    problem = Problem(build_plant(PlantTable.read({"G": plant})))
+    problem = build_problem(build_plant(PlantTable.read({"G": plant})))
     kind = FAMILIES["pid"]
     values = {
         f"{name}{k + 1}": value

@@ -26,8 +26,8 @@ class Growth(NamedTuple):
 
 def find_growth(closed: Interconnection) -> list[Growth]:
     """Return each place where mu is unbounded, whatever the band."""
-    channel, found = closed.channel, []
-    if _has_runaway_disturbance(channel):
+    generalized, found = closed.generalized_plant, []
+    if _has_runaway_disturbance(generalized):
         note = (
             "The figure is infinite: Gd has an unstable pole that G does not share, so the "
             "disturbance grows faster than any feedback can follow."
@@ -41,7 +41,7 @@ def find_growth(closed: Interconnection) -> list[Growth]:
             omega = expansion.point.imag
             base = f"|omega - {omega:.4g}|" if omega else "omega"
             how = f"mu grows without limit toward frequency {omega:.4g}, as 1/{base}{_power(rate)}"
-            found.append(Growth(omega, f"{how}: {_cause(channel, expansion)}."))
+            found.append(Growth(omega, f"{how}: {_cause(generalized, expansion)}."))
     if closed.loop.controller.lead:
         far = 1e3 * np.abs(closed.loop.features).max() * np.array([1, 10**_DECADES])
         rate = _rate(closed, closed.response(np.outer(far, np.geomspace(1, 1.1, 5)).ravel()))
@@ -57,7 +57,9 @@ def find_growth(closed: Interconnection) -> list[Growth]:
 
 def _rate(closed: Interconnection, matrices: ComplexArray) -> float:
     """Return the power at which mu grows between the halves of `matrices`, `_DECADES` apart."""
-    upper = mu(matrices, closed.channel.blocks, closed.loop.solver, lower=False, jobs=1).upper
+    upper = mu(
+        matrices, closed.generalized_plant.blocks, closed.loop.solver, lower=False, jobs=1
+    ).upper
     before, after = upper.reshape(2, -1).max(axis=1)
     return math.log10(after / before) / _DECADES if after > 2 * before > 0 else 0.0
 
@@ -72,16 +74,15 @@ def unstable_modes(system: LinearSystem) -> int:
     return int((poles_of(system).real > 0).sum() - removable.sum())
 
 
-def _has_runaway_disturbance(channel: GeneralizedPlant) -> bool:
-    plant = channel.plant
+def _has_runaway_disturbance(generalized: GeneralizedPlant) -> bool:
     return bool(
-        channel.wiring.disturbances.any()
-        and unstable_modes(plant.system) > unstable_modes(plant.loop)
+        generalized.wiring.disturbances.any()
+        and unstable_modes(generalized.nominal) > unstable_modes(generalized.open_loop)
     )
 
 
-def _cause(channel: GeneralizedPlant, expansion: Expansion) -> str:
-    rows, columns = channel.signals
+def _cause(generalized: GeneralizedPlant, expansion: Expansion) -> str:
+    rows, columns = generalized.signals
     orders = expansion.orders
     own = orders[len(orders) - len(rows) :, orders.shape[1] - len(columns) :]
     if own.size and own.min() < 0:
@@ -89,10 +90,10 @@ def _cause(channel: GeneralizedPlant, expansion: Expansion) -> str:
         kinds = np.array([kind != "setpoints" for kind, _ in columns])
         ranks = np.where(own < 0, own + 100 * kinds, 1000)
         row, column = np.unravel_index(ranks.argmin(), own.shape)
-        return _nominal_cause(channel, expansion, rows[row], columns[column], -own[row, column])
-    involved = {*channel.row_blocks[(orders < 0).any(axis=1)]}
-    involved |= {*channel.column_blocks[(orders < 0).any(axis=0)]}
-    groups = [channel.parts[block].group for block in sorted(involved)]
+        return _nominal_cause(generalized, expansion, rows[row], columns[column], -own[row, column])
+    involved = {*generalized.row_blocks[(orders < 0).any(axis=1)]}
+    involved |= {*generalized.column_blocks[(orders < 0).any(axis=0)]}
+    groups = [generalized.parts[block].group for block in sorted(involved)]
     names = ", ".join(dict.fromkeys(repr(group) for group in groups if group != "performance"))
     if "performance" in groups:
         return (
@@ -107,7 +108,7 @@ def _cause(channel: GeneralizedPlant, expansion: Expansion) -> str:
 
 
 def _nominal_cause(
-    channel: GeneralizedPlant,
+    generalized: GeneralizedPlant,
     expansion: Expansion,
     output: tuple[str, str],
     source: tuple[str, str],
@@ -126,8 +127,8 @@ def _nominal_cause(
             f"the weight or the disturbance has an undamped pole there, and the loop does not "
             f"remove the error of {output[1]!r} from {signal}; the controller needs that pole too"
         )
-    weight_integrates = bool((poles_of(channel.left) == 0).any())
-    drifts = source[0] == "disturbances" and _integrates(channel, source[1])
+    weight_integrates = bool((poles_of(generalized.left) == 0).any())
+    drifts = source[0] == "disturbances" and _integrates(generalized, source[1])
     if drifts and weight_integrates:
         return (
             f"{signal} integrates, so a step in it leaves an offset in {output[1]!r}, whose weight "
@@ -145,7 +146,7 @@ def _nominal_cause(
     )
 
 
-def _integrates(channel: GeneralizedPlant, disturbance: str) -> bool:
-    plant = channel.plant
-    column = len(plant.inputs) + plant.disturbances.index(disturbance)
-    return not np.isfinite(plant.system.response([0.0])[:, column]).all()
+def _integrates(generalized: GeneralizedPlant, disturbance: str) -> bool:
+    names = [name for kind, name in generalized.signals[1] if kind == "disturbances"]
+    column = generalized.open_loop.n_inputs + names.index(disturbance)
+    return not np.isfinite(generalized.nominal.response([0.0])[:, column]).all()

@@ -8,12 +8,12 @@ import numpy as np
 
 from robustdesign.analysis.margins import find_margins
 from robustdesign.analysis.results import LoopAnalysis, Peak, Sensitivities
-from robustdesign.analysis.robustness import figure_of, robust_performance
+from robustdesign.analysis.robustness import figure_of, robust_performance, robust_stability
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop
 from robustdesign.loop.generalized_plant import value_at
-from robustdesign.loop.problem import PEAKS, Problem
+from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.numerics.stacks import largest_gain
 from robustdesign.plants.uncertain_parameters import UncertainParameter
@@ -24,17 +24,17 @@ def analyze_loop(
     problem: Problem, controller: Controller, *, solver: str = "fast", jobs: int | None = None
 ) -> LoopAnalysis:
     """Check internal stability, and for a stable loop find every figure and margin."""
-    verdict = check_stability(problem.plant, controller)
+    verdict = check_stability(problem.open_loop, controller)
     if not verdict.stable:
         return LoopAnalysis(
             stable=verdict.stable, reason=verdict.reason, robustly_stable=verdict.stable
         )
     loop = ClosedLoop(problem, controller, solver, jobs)
-    rs = figure_of(loop, "rs")
-    nominal = {name: figure_of(loop, f"np.{name}") for name in problem.aims}
+    rs = robust_stability(loop)
+    nominal = {name: figure_of(loop, each) for name, each in problem.np.items()}
     robust = nominal
     if problem.has_uncertainty:
-        robust = {name: robust_performance(loop, f"rp.{name}", rs) for name in problem.aims}
+        robust = {name: robust_performance(loop, each, rs) for name, each in problem.rp.items()}
     overall: Peak = rs.beyond_band or rs
     return LoopAnalysis(
         stable=True,
@@ -44,7 +44,7 @@ def analyze_loop(
         rs=rs,
         np=nominal,
         rp=robust,
-        peaks={name: figure_of(loop, f"peaks.{name}") for name in PEAKS},
+        peaks={name: figure_of(loop, each) for name, each in problem.peaks.items()},
         low_frequency_sensitivity=_slope_at_zero(loop),
         margins=find_margins(loop),
         sensitivities=_sensitivities(loop),
@@ -62,7 +62,7 @@ def low_frequency_sensitivity(problem: Problem, controller: Controller) -> float
 
 
 def _slope_at_zero(loop: ClosedLoop) -> float:
-    series = loop.closed("peaks.S").expansion(0j)
+    series = loop.closed(loop.problem.peaks["S"]).expansion(0j)
     return float(np.linalg.norm(series.term(1), 2)) if series.orders.min() > 0 else math.inf
 
 
@@ -73,23 +73,24 @@ def _sensitivities(loop: ClosedLoop) -> Sensitivities:
         with np.errstate(divide="ignore"):
             return 1 / largest_gain(value_at(weight, 1j * omega))
 
-    limits: dict[str, dict[str, RealArray]] = {name: {} for name in PEAKS}
-    for name, aim in problem.aims.items():
-        for output, weight in aim.outputs.items() if "setpoints" in aim.inputs else ():
-            limits["S" if output == "error" else "KS"][name] = limit(weight)
-    for dynamic in problem.dynamics:
-        limits["KS" if dynamic.kind == "additive" else "T"][dynamic.name] = limit(dynamic.weight)
-    gains = {name: largest_gain(loop.closed(f"peaks.{name}").response(omega)) for name in PEAKS}
+    limits = {
+        function: {name: limit(weight) for name, weight in weights.items()}
+        for function, weights in problem.gain_limits().items()
+    }
+    gains = {
+        function: largest_gain(loop.closed(requirement).response(omega))
+        for function, requirement in problem.peaks.items()
+    }
     return Sensitivities(omega=omega, gains=gains, limits=limits)
 
 
 def _notes(loop: ClosedLoop, in_band: float, overall: Peak) -> tuple[str, ...]:
-    lft = loop.problem.plant.lft
+    lft = loop.problem.lft
     notes = list(lft.notes)
     for name, source in zip(lft.names, lft.sources, strict=True):
         skewed = isinstance(source, UncertainParameter) and not source.is_symmetric
         if skewed and 0 < overall.upper < math.inf:
-            low, high = loop.problem.plant.parameters[name].bounds_at(1 / overall.upper)
+            low, high = loop.problem.parameters[name].bounds_at(1 / overall.upper)
             notes.append(
                 f"The range of {name} is not symmetric, so a share of it is not in proportion: the "
                 f"{100 / overall.upper:.4g}% that the loop tolerates is {low:.4g} to {high:.4g}."

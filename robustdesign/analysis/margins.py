@@ -18,7 +18,7 @@ _RIPPLE_POINTS = 4000
 
 def find_margins(loop: ClosedLoop) -> Margins:
     """Return the margins of a stable loop, over all frequencies."""
-    single = loop.problem.plant.loop.shape == (1, 1)
+    single = loop.problem.open_loop.shape == (1, 1)
     inputs = _disk_margin(loop, "inputs")
     return Margins(
         inputs=inputs,
@@ -30,7 +30,7 @@ def find_margins(loop: ClosedLoop) -> Margins:
 
 def _disk_margin(loop: ClosedLoop, where: str) -> DiskMargin:
     """The balanced disk margin (Seiler, Packard and Gahinet, 2020): ``1 / mu(S - I/2)``."""
-    peak = find_peak(loop.closed(f"disk.{where}"), loop.whole, [])
+    peak = find_peak(loop.closed(loop.problem.disks[where]), loop.whole, [])
     alpha = 1 / peak.upper if peak.upper else math.inf
     return DiskMargin(
         alpha=alpha,
@@ -42,11 +42,13 @@ def _disk_margin(loop: ClosedLoop, where: str) -> DiskMargin:
 
 
 def _classical_margins(loop: ClosedLoop) -> ClassicalMargins:
-    channel = loop.closed("peaks.S").channel
+    generalized = loop.closed(loop.problem.peaks["S"]).generalized_plant
 
     def gain(omega: RealArray) -> ComplexArray:
         with np.errstate(all="ignore"):
-            return (channel.on_grid(omega).plant * loop.controller.at(1j * omega).feedback)[0, 0]
+            return (generalized.on_grid(omega).plant * loop.controller.at(1j * omega).feedback)[
+                0, 0
+            ]
 
     omega = loop.grid(60, loop.whole)
     outward = np.geomspace(10, 1e4, 10)

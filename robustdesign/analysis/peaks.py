@@ -38,12 +38,16 @@ def find_peak(
         if omega is None or band[0] <= omega <= band[1]:
             return PeakBounds(math.inf, math.inf, band[0] if omega is None else omega, False)
     options: dict[str, Any] = {"band": band, "solver": loop.solver, "jobs": loop.jobs}
-    blocks = closed.channel.blocks
+    blocks = closed.generalized_plant.blocks
     notes: tuple[str, ...]
     try:
         system, error = realize(closed, band)
     except NoProof as cause:
-        delay = loop.delay + closed.channel.left.delays.sum() + closed.channel.right.delays.sum()
+        delay = (
+            loop.delay
+            + closed.generalized_plant.left.delays.sum()
+            + closed.generalized_plant.right.delays.sum()
+        )
         peak = sampled_peak(closed.response, blocks, features=loop.features, delay=delay, **options)
         upper, notes = peak.upper, (f"The peak is sampled, not proved, because {cause}.",)
     else:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import add
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from robustdesign.analysis.results import PeakAnalysis, WorstCase
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.loop.generalized_plant import GeneralizedPlant, poles_of
+from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Problem
 from robustdesign.ssv import Full
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack, vstack
@@ -22,7 +20,7 @@ _REAL = 1e-8
 
 
 def rank_one_blocks(
-    channel: GeneralizedPlant, matrix: ComplexArray, delta: ComplexArray
+    generalized: GeneralizedPlant, matrix: ComplexArray, delta: ComplexArray
 ) -> list[Any]:
     """Split a witness into its uncertain blocks: a scalar, or a pair (u, v) that means ``u v^T``.
 
@@ -31,9 +29,9 @@ def rank_one_blocks(
     values, vectors = np.linalg.eig(matrix @ delta)
     signal = vectors[:, np.abs(values - 1).argmin()]
     blocks: list[Any] = []
-    for number, part in enumerate(channel.parts):
-        rows = channel.row_blocks == number
-        own = delta[np.ix_(channel.column_blocks == number, rows)]
+    for number, part in enumerate(generalized.parts):
+        rows = generalized.row_blocks == number
+        own = delta[np.ix_(generalized.column_blocks == number, rows)]
         if part.kind == "performance":
             continue
         if not isinstance(part.block, Full):
@@ -64,7 +62,7 @@ def is_real(blocks: Sequence[Any]) -> bool:
 
 def worst_case(problem: Problem, blocks: Sequence[Any], omega: float) -> WorstCase:
     """Return the stable real system of least norm that equals `blocks` at `omega`."""
-    dt, lft = problem.plant.system.dt, problem.plant.lft
+    dt, lft = problem.dt, problem.lft
     count = len(lft.blocks)
     systems = [_through(block, omega, dt) for block in blocks]
     repeated = [
@@ -89,13 +87,13 @@ def worst_plant(problem: Problem, figure: PeakAnalysis) -> LinearSystem:
     """
     case = (figure.worst_gain and figure.worst_gain.worst_case) or figure.worst_case
     if case is None or not case.size:
-        return problem.plant.system
+        return problem.perturbed({}, {})
     delta = case.delta.system()
     at_omega = delta.response([case.omega])[:, :, 0] if delta.n_states else delta.d
-    starts = np.cumsum([0, *(block.rows for block in problem.plant.lft.blocks)])[:-1]
-    values = problem.plant.lft.values(list(at_omega[starts, starts] / case.size), case.omega)
+    starts = np.cumsum([0, *(block.rows for block in problem.lft.blocks)])[:-1]
+    values = problem.lft.values(list(at_omega[starts, starts] / case.size), case.omega)
     deltas = {name: d.system() * (1 / case.size) for name, d in case.perturbations.items()}
-    return _perturbed(problem, values, deltas)
+    return problem.perturbed(values, deltas)
 
 
 def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]:
@@ -105,7 +103,7 @@ def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]
     over the unit disc, and a random phase at a random frequency among the plant's dynamics.
     """
     rng = np.random.default_rng(seed)
-    dt = problem.plant.system.dt
+    dt = problem.dt
     speeds = np.abs(problem.features) if len(problem.features) else np.ones(1)
     low, high = np.log(np.minimum([speeds.min(), speeds.max()], 2 / dt if dt else math.inf))
 
@@ -126,37 +124,9 @@ def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]
             )
             for dynamic in problem.dynamics
         }
-        values = {name: rng.uniform(*p.bounds) for name, p in problem.plant.parameters.items()}
-        plants.append(_perturbed(problem, values, deltas))
+        values = {name: rng.uniform(*p.bounds) for name, p in problem.parameters.items()}
+        plants.append(problem.perturbed(values, deltas))
     return plants
-
-
-def _perturbed(
-    problem: Problem, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
-) -> LinearSystem:
-    plant = problem.plant
-    nu, ny, nd = len(plant.inputs), len(plant.outputs), len(plant.disturbances)
-    nominal = plant.with_parameters(values)
-
-    def error(kind: str) -> LinearSystem | None:
-        terms = [d.weight @ deltas[d.name] for d in problem.dynamics if d.kind == kind]
-        return reduce(add, terms) if terms else None
-
-    system = nominal.system
-    if (additive := error("additive")) is not None:
-        system = system + additive @ np.eye(nu, nu + nd)
-    if (inputs := error("input")) is not None:
-        system = system @ block_diagonal([inputs + np.eye(nu), LinearSystem.identity(nd)])
-    if (outputs := error("output")) is not None:
-        if not nd:
-            return (outputs + np.eye(ny)) @ system
-        # The uncertainty acts on G u alone, so it takes the disturbance's share out again.
-        only_d = nominal.system @ np.diag(np.repeat([0.0, 1.0], [nu, nd]))
-        both = vstack([system, only_d])
-        system = (outputs @ np.hstack([np.eye(ny), -np.eye(ny)]) + np.eye(ny, 2 * ny)) @ both
-        if (poles_of(only_d).real > 0).any():
-            system = system.minimal()
-    return system
 
 
 def _through(block: Any, omega: float, dt: float) -> LinearSystem:

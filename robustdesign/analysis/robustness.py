@@ -15,7 +15,7 @@ from robustdesign.analysis.results import Confirmation, MuCurve, Peak, PeakAnaly
 from robustdesign.analysis.worst_gain import find_worst_gain, inner_frequency
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
-from robustdesign.loop.problem import Problem
+from robustdesign.loop.problem import Requirement
 from robustdesign.ssv import bound_gradient, mu
 
 _AGREEMENT = 1e-4
@@ -23,9 +23,8 @@ _NO_UNCERTAINTY = PeakAnalysis(upper=0.0, lower=0.0, omega=0.0, certified=True)
 
 
 def peak_figure(
-    problem: Problem,
+    requirement: Requirement,
     controller: Controller,
-    key: str,
     *,
     solver: str = "fast",
     jobs: int | None = None,
@@ -35,22 +34,23 @@ def peak_figure(
 
     Parameters
     ----------
-    key : str
-        "rs", "np.NAME", "rp.NAME", "peaks.S", "peaks.T" or "peaks.KS".
     quick : bool
         Give only the peak, which is the same: no curve, confirmation, worst case or worst gain.
     """
-    loop = ClosedLoop(problem, controller, solver, jobs)
-    if key.startswith("rp.") and problem.has_uncertainty and not quick:
-        return robust_performance(loop, key, figure_of(loop, "rs"))
-    return figure_of(loop, key, quick)
+    loop = ClosedLoop(requirement.problem, controller, solver, jobs)
+    if requirement.kind == "rp" and loop.problem.has_uncertainty and not quick:
+        return robust_performance(loop, requirement, robust_stability(loop))
+    return figure_of(loop, requirement, quick)
 
 
-def figure_of(loop: ClosedLoop, key: str, quick: bool = False) -> PeakAnalysis:
-    """Return the figure `key`, but for the worst gain of an RP."""
-    if key == "rs" and not loop.problem.has_uncertainty:
-        return _NO_UNCERTAINTY
-    closed = loop.closed(key)
+def robust_stability(loop: ClosedLoop) -> PeakAnalysis:
+    """Return RS, which is 0 if nothing is uncertain."""
+    return figure_of(loop, loop.problem.rs) if loop.problem.rs else _NO_UNCERTAINTY
+
+
+def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -> PeakAnalysis:
+    """Return the figure of `requirement`, but for the worst gain of an RP."""
+    closed = loop.closed(requirement)
     growth = find_growth(closed)
     peak = find_peak(closed, loop.band, growth)
     notes = [*(note for _, note in growth), *peak.notes]
@@ -58,8 +58,12 @@ def figure_of(loop: ClosedLoop, key: str, quick: bool = False) -> PeakAnalysis:
         notes.append("The figure is the peak over the band only, and changes with the band's ends.")
     fields: dict[str, Any] = {**peak.bounds(), "unbounded": bool(growth)}
     corner = None
-    if closed.channel.is_sampled_data and closed.channel.has_parameters and peak.upper < math.inf:
-        corner = worse_corner(loop, key, peak.upper)
+    if (
+        closed.generalized_plant.is_sampled_data
+        and closed.generalized_plant.has_parameters
+        and peak.upper < math.inf
+    ):
+        corner = worse_corner(loop, requirement, peak.upper)
     if corner is not None:
         fields |= {"upper": 1 / corner.size, "lower": 1 / corner.size, "omega": corner.omega}
         notes.append(
@@ -75,9 +79,9 @@ def figure_of(loop: ClosedLoop, key: str, quick: bool = False) -> PeakAnalysis:
         if not confirmation.agrees:
             other = "fails" if confirmation.lmi is None else f"gives {confirmation.lmi:.7g}"
             notes.append(f"At the peak, fast gives {confirmation.fast:.7g} but lmi {other}.")
-    if closed.channel.parts[0].kind != "performance":
+    if closed.generalized_plant.parts[0].kind != "performance":
         fields |= _explain(closed, peak) if corner is None else {"worst_case": corner}
-    if key == "rs" and loop.band != loop.whole:
+    if requirement.kind == "rs" and loop.band != loop.whole:
         overall, upper = find_peak(closed, loop.whole, growth), fields["upper"]
         inside = loop.band[0] <= overall.omega <= loop.band[1]
         if overall.upper > upper * (1 + 2 * TOLERANCE) or (upper < 1 <= overall.upper):
@@ -92,9 +96,11 @@ def figure_of(loop: ClosedLoop, key: str, quick: bool = False) -> PeakAnalysis:
     return PeakAnalysis(**fields, notes=tuple(notes))
 
 
-def robust_performance(loop: ClosedLoop, key: str, rs: PeakAnalysis) -> PeakAnalysis:
+def robust_performance(
+    loop: ClosedLoop, requirement: Requirement, rs: PeakAnalysis
+) -> PeakAnalysis:
     """Return an RP with its worst gain, which is finite only if the loop is robustly stable."""
-    figure, closed = figure_of(loop, key), loop.closed(key)
+    figure, closed = figure_of(loop, requirement), loop.closed(requirement)
     overall, notes = rs.beyond_band or rs, figure.notes
     if overall.upper >= 1 or figure.upper == math.inf:
         source = overall if overall.upper >= 1 else figure
@@ -122,7 +128,9 @@ def _curve(closed: Interconnection, peak: PeakBounds) -> MuCurve:
     omega = np.union1d(omega, [peak.omega] * finite)
     matrices = closed.response(omega)
     usable = np.isfinite(matrices).all(axis=(0, 1))
-    bounds = mu(matrices[:, :, usable], closed.channel.blocks, loop.solver, jobs=loop.jobs)
+    bounds = mu(
+        matrices[:, :, usable], closed.generalized_plant.blocks, loop.solver, jobs=loop.jobs
+    )
     omega = omega[usable]
     # With real blocks mu can be a spike, which rounding of the frequency would miss.
     spike = np.where(omega == peak.omega, peak.lower if finite else 0.0, 0.0)
@@ -133,7 +141,7 @@ def _curve(closed: Interconnection, peak: PeakBounds) -> MuCurve:
 
 def _confirm(closed: Interconnection, peak: PeakBounds) -> Confirmation:
     fast, lmi = (
-        mu(peak.matrix, closed.channel.blocks, solver, lower=False, jobs=1)
+        mu(peak.matrix, closed.generalized_plant.blocks, solver, lower=False, jobs=1)
         for solver in ("fast", "lmi")
     )
     agrees = abs(fast.upper - lmi.upper) <= _AGREEMENT * max(peak.upper, lmi.upper)
@@ -143,27 +151,27 @@ def _confirm(closed: Interconnection, peak: PeakBounds) -> Confirmation:
 
 def _explain(closed: Interconnection, peak: PeakBounds) -> dict[str, Any]:
     """Return the worst case, and the share of each block in the peak."""
-    loop, channel = closed.loop, closed.channel
+    loop, generalized = closed.loop, closed.generalized_plant
     omega, matrix, delta = peak.omega, peak.matrix, peak.delta
     witnessed = delta is not None and peak.lower > 0
     at_end = omega in loop.whole
     if matrix is None or (
-        at_end and witnessed and not is_real(rank_one_blocks(channel, matrix, delta))
+        at_end and witnessed and not is_real(rank_one_blocks(generalized, matrix, delta))
     ):
         # A real system is real at the ends of the axis, so a complex witness moves inward.
         omega = inner_frequency(closed, omega)
         matrix, delta = closed.response(np.array([omega]))[:, :, 0], None
     if not np.isfinite(matrix).all():
         return {}
-    bounds = mu(matrix, channel.blocks, loop.solver, lower=delta is None, jobs=1)
+    bounds = mu(matrix, generalized.blocks, loop.solver, lower=delta is None, jobs=1)
     delta = bounds.delta if delta is None else delta
     fields: dict[str, Any] = {}
     if delta is not None and delta.any():
-        blocks = rank_one_blocks(channel, matrix, delta)
+        blocks = rank_one_blocks(generalized, matrix, delta)
         fields["worst_case"] = worst_case(loop.problem, blocks, omega)
     by_column = (bound_gradient(matrix, bounds).conj() * matrix).real.sum(axis=0)
-    shares = np.maximum(np.bincount(channel.column_blocks, by_column), 0)
+    shares = np.maximum(np.bincount(generalized.column_blocks, by_column), 0)
     if shares.sum() > 0:
-        names = [part.name for part in channel.parts]
+        names = [part.name for part in generalized.parts]
         fields["contributions"] = dict(zip(names, (shares / shares.sum()).tolist(), strict=True))
     return fields

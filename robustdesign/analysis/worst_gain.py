@@ -35,7 +35,7 @@ _STEPS = 40
 
 def find_worst_gain(closed: Interconnection, omega: RealArray) -> WorstGain:
     """Return the worst gain of a robustly stable loop, searching first at `omega`."""
-    loop, channel = closed.loop, closed.channel
+    loop, generalized = closed.loop, closed.generalized_plant
     search = _GainSearch(closed)
     search.raise_to(omega)
     upper, certified = math.inf, False
@@ -44,8 +44,10 @@ def find_worst_gain(closed: Interconnection, omega: RealArray) -> WorstGain:
         if not 0 < search.gain < math.inf:
             upper = search.gain
             break
-        left = channel.left.wired(np.diag(search.row_scales()), np.eye(channel.left.n_inputs))
-        peak = find_peak(Interconnection(loop, replace(channel, left=left)), loop.band, [])
+        left = generalized.left.wired(
+            np.diag(search.row_scales()), np.eye(generalized.left.n_inputs)
+        )
+        peak = find_peak(Interconnection(loop, replace(generalized, left=left)), loop.band, [])
         if peak.upper <= 1:
             upper, certified = search.gain, peak.certified
             break
@@ -70,8 +72,10 @@ class _GainSearch:
 
     def __init__(self, closed: Interconnection) -> None:
         self._closed = closed
-        self._rows = closed.channel.row_blocks == len(closed.channel.parts) - 1
-        self._columns = closed.channel.column_blocks == len(closed.channel.parts) - 1
+        self._rows = closed.generalized_plant.row_blocks == len(closed.generalized_plant.parts) - 1
+        self._columns = (
+            closed.generalized_plant.column_blocks == len(closed.generalized_plant.parts) - 1
+        )
         self.gain, self.omega = 0.0, closed.loop.band[0]
 
     def row_scales(self) -> RealArray:
@@ -79,7 +83,7 @@ class _GainSearch:
 
     def _mu(self, matrices: ComplexArray, lower: bool = False) -> MuBounds:
         loop, skewed = self._closed.loop, matrices * self.row_scales()[:, None, None]
-        return mu(skewed, self._closed.channel.blocks, loop.solver, lower, jobs=loop.jobs)
+        return mu(skewed, self._closed.generalized_plant.blocks, loop.solver, lower, jobs=loop.jobs)
 
     def raise_to(self, omega: RealArray) -> bool:
         """Raise the gain until mu meets the target at each of `omega`; say whether it rose.
@@ -119,18 +123,18 @@ class _GainSearch:
         """Add the lower bound: the gain that the witness really gives, cut to the stated size."""
         if not 0 < self.gain < math.inf:
             return WorstGain(upper=upper, lower=0.0, omega=self.omega, certified=False)
-        channel, rows, columns = self._closed.channel, self._rows, self._columns
+        generalized, rows, columns = self._closed.generalized_plant, self._rows, self._columns
         omega = self.omega
         bounds = self._mu(matrices := self._closed.response(np.array([omega])), lower=True)
         assert bounds.delta is not None
         delta = bounds.delta[:, :, 0]
-        blocks = rank_one_blocks(channel, bounds.matrix[:, :, 0], delta)
+        blocks = rank_one_blocks(generalized, bounds.matrix[:, :, 0], delta)
         if omega >= self._closed.loop.whole[1] and not is_real(blocks):
             self.omega = inner_frequency(self._closed, omega)
             return self.result(upper, certified)
         factor = 1 / (size_of(blocks) or 1.0)
         # As the blocks stand in the worst case, so that `lower` is the gain of that very plant.
-        uncertain = _assembled(channel.blocks[:-1], scaled(blocks, factor))
+        uncertain = _assembled(generalized.blocks[:-1], scaled(blocks, factor))
         matrix = matrices[:, :, 0]
         inner = np.eye((~rows).sum()) - matrix[np.ix_(~rows, ~columns)] @ uncertain
         through = uncertain @ np.linalg.solve(inner, matrix[np.ix_(~rows, columns)])

@@ -41,7 +41,9 @@ def _case(setup: Setup, label: str, name: str, performance: str) -> Case:
     structure = setup.structures[name]
     with at("controllers", name):
         controller = structure.build(structure.values())
-    channel = setup.problem.channel(f"rp.{performance}" if performance else "rs", structure.dt)
+    requirement = setup.problem.requirement(f"rp.{performance}" if performance else "rs")
+    generalized = requirement.generalized_plant(structure.dt)
     grid = setup.problem.grid(controller)
     omega = np.geomspace(grid[0], grid[-1], _FREQUENCIES)
-    return label, channel.on_grid(omega).matrix(controller.response(omega)), channel.blocks
+    matrices = generalized.on_grid(omega).matrix(controller.response(omega))
+    return label, matrices, generalized.blocks

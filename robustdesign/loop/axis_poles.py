@@ -36,19 +36,19 @@ class Expansion:
     def __init__(
         self,
         matrix: Callable[[ComplexArray], ComplexArray],
-        channel: GeneralizedPlant,
+        generalized: GeneralizedPlant,
         point: complex,
         radius: float,
     ) -> None:
-        self.point, self.radius, self._channel = point, radius, channel
+        self.point, self.radius, self._generalized = point, radius, generalized
         turn = np.exp(1j * np.pi * (2 * np.arange(_POINTS) + 1) / _POINTS)
         values = np.nan_to_num(matrix(point + radius * turn))
         terms = values @ (turn[:, None] ** -np.arange(-_POINTS // 2, _POINTS // 2)) / _POINTS
         noise = np.abs(terms[:, :, : _POINTS // 8]).max(axis=2, keepdims=True)
         terms = terms[:, :, _POINTS // 2 + _POWERS]
-        sizes = block_sizes(channel, np.abs(values).max(axis=2, keepdims=True))
+        sizes = block_sizes(generalized, np.abs(values).max(axis=2, keepdims=True))
         self.level = float(spectral_radii(sizes)[0])
-        weights = influence(channel, sizes, self.level)
+        weights = influence(generalized, sizes, self.level)
         real = (np.abs(terms) * weights > _NEGLIGIBLE) & (np.abs(terms) > 30 * noise)
         started = np.logical_or.accumulate(real, axis=2)
         self._terms = np.where(started, terms.real if point == 0 else terms, 0)
@@ -72,7 +72,7 @@ class Expansion:
 
         Such a scaling leaves mu as it is. None if there is none.
         """
-        orders = -block_sizes(self._channel, -self.orders[:, :, None])[:, :, 0]
+        orders = -block_sizes(self._generalized, -self.orders[:, :, None])[:, :, 0]
         powers = np.zeros(len(orders), int)
         for _ in range(len(orders) + 1):
             lowered = np.minimum(powers, (powers[:, None] + orders).min(axis=0))
@@ -82,11 +82,11 @@ class Expansion:
         return None
 
 
-def block_sizes(channel: GeneralizedPlant, sizes: Any) -> Any:
+def block_sizes(generalized: GeneralizedPlant, sizes: Any) -> Any:
     """Return the largest entry of each pair of blocks, at each point."""
-    blocks = np.arange(len(channel.parts))
-    by_rows = np.maximum.reduceat(sizes, np.searchsorted(channel.row_blocks, blocks), axis=0)
-    return np.maximum.reduceat(by_rows, np.searchsorted(channel.column_blocks, blocks), axis=1)
+    blocks = np.arange(len(generalized.parts))
+    by_rows = np.maximum.reduceat(sizes, np.searchsorted(generalized.row_blocks, blocks), axis=0)
+    return np.maximum.reduceat(by_rows, np.searchsorted(generalized.column_blocks, blocks), axis=1)
 
 
 def spectral_radii(sizes: RealArray) -> RealArray:
@@ -94,11 +94,11 @@ def spectral_radii(sizes: RealArray) -> RealArray:
     return np.abs(np.linalg.eigvals(sizes.transpose(2, 0, 1))).max(axis=1)
 
 
-def influence(channel: GeneralizedPlant, sizes: RealArray, level: float) -> RealArray:
+def influence(generalized: GeneralizedPlant, sizes: RealArray, level: float) -> RealArray:
     """Return how far a unit change of each element of M moves mu, relative to `level`.
 
     It is the gain of all paths that lead back through the other blocks, so it does not depend on
     the units of any signal. `level` is at least the spectral radius of the block `sizes`.
     """
     paths = inverse(2 * (level or 1.0) * np.eye(len(sizes))[:, :, None] - sizes)
-    return np.abs(paths).swapaxes(0, 1)[channel.row_blocks][:, channel.column_blocks]
+    return np.abs(paths).swapaxes(0, 1)[generalized.row_blocks][:, generalized.column_blocks]

@@ -1,4 +1,10 @@
-"""A stable loop, and the matrix M of each of its figures."""
+"""A stable loop, and the matrix M that it gives for each requirement.
+
+M is evaluated straight from the responses of the plant, the weights and the controller. That
+fails at a pole on the imaginary axis which the loop cancels, such as a weight's integrator
+against integral action, since it multiplies infinity by zero. Near such a point M comes from
+its Laurent series instead (see `axis_poles`).
+"""
 
 from __future__ import annotations
 
@@ -10,9 +16,11 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion
+from robustdesign.loop.frequencies import frequency_grid
 from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant, poles_of
-from robustdesign.loop.problem import Problem, frequency_grid
+from robustdesign.loop.problem import Problem, Requirement
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time, to_s_plane
+from robustdesign.ssv import MuSolver, parse_solver
 
 # The circle of a Laurent series reaches this share of the way to the next pole.
 _CIRCLE = 0.25
@@ -36,17 +44,22 @@ class ClosedLoop:
     """
 
     def __init__(
-        self, problem: Problem, controller: Controller, solver: str = "fast", jobs: int | None = 1
+        self,
+        problem: Problem,
+        controller: Controller,
+        solver: str | MuSolver = "fast",
+        jobs: int | None = 1,
     ) -> None:
-        self.problem, self.controller, self.solver, self.jobs = problem, controller, solver, jobs
-        self.is_fast = solver.strip().lower() == "fast"
+        self.problem, self.controller, self.jobs = problem, controller, jobs
+        self.solver = parse_solver(solver)
+        self.is_fast = self.solver.is_fast
         self.density = 30 if self.is_fast else 5
-        self.dt = sample_time(problem.plant, controller.system.dt)
+        self.dt = sample_time(problem.open_loop, controller.system.dt)
         self.band = problem.band_of(self.dt)
         self.whole = (0.0, math.pi / self.dt if self.dt else math.inf)
-        self.poles, self.decay = closed_loop_modes(problem.plant, controller)
-        plant = problem.plant.system
-        self.delay = len(problem.plant.outputs) * (
+        self.poles, self.decay = closed_loop_modes(problem.open_loop, controller)
+        plant = problem.systems[0]
+        self.delay = plant.n_outputs * (
             plant.delays.max(initial=0.0) + controller.system.delays.max(initial=0.0)
         )
         self.controller_poles = poles_of(controller.system)
@@ -54,13 +67,14 @@ class ClosedLoop:
         lead = controller.lead.zeros
         features = np.concatenate([problem.features, self.poles, self.controller_poles, slow, lead])
         self.features = features[features != 0] if features.any() else -np.ones(1, complex)
-        self._closed: dict[str, Interconnection] = {}
+        self._closed: dict[Requirement, Interconnection] = {}
 
-    def closed(self, key: str) -> Interconnection:
-        """Return M for the figure `key`."""
-        if key not in self._closed:
-            self._closed[key] = Interconnection(self, self.problem.channel(key, self.dt))
-        return self._closed[key]
+    def closed(self, requirement: Requirement) -> Interconnection:
+        """Return M for one of the problem's requirements."""
+        if requirement not in self._closed:
+            generalized = requirement.generalized_plant(self.dt)
+            self._closed[requirement] = Interconnection(self, generalized)
+        return self._closed[requirement]
 
     def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
         """Return frequencies that cover `band`, by default the problem's."""
@@ -68,23 +82,23 @@ class ClosedLoop:
 
 
 class Interconnection:
-    """The matrix M of one figure of one loop."""
+    """The matrix M of one requirement, for one controller."""
 
-    def __init__(self, loop: ClosedLoop, channel: GeneralizedPlant) -> None:
-        self.loop, self.channel = loop, channel
+    def __init__(self, loop: ClosedLoop, generalized: GeneralizedPlant) -> None:
+        self.loop, self.generalized_plant = loop, generalized
         # Poles that M has unless they cancel. Feedback moves the plant's own, but not their copies.
         removable = np.concatenate(
-            [channel.wiring.base.removable, loop.controller.system.removable]
+            [generalized.wiring.base.removable, loop.controller.system.removable]
         )
-        outer = [channel.weight_poles, to_s_plane(removable, channel.wiring.base.dt)]
-        if channel.wiring.base is not channel.plant.loop:
-            outer.append(channel.plant_poles)
+        outer = [generalized.weight_poles, to_s_plane(removable, generalized.wiring.base.dt)]
+        if generalized.wiring.base is not generalized.open_loop:
+            outer.append(generalized.plant_poles)
         self.outer_poles = np.concatenate(outer)
 
     def at(self, s: ComplexArray) -> ComplexArray:
         """Return M at complex points, straight from the plant, the weights and the controller."""
         with np.errstate(all="ignore"):
-            return self.channel.at(s).matrix(self.loop.controller.at(s))
+            return self.generalized_plant.at(s).matrix(self.loop.controller.at(s))
 
     def response(self, omega: RealArray) -> ComplexArray:
         """Return M at positive frequencies, however close they come to a pole that cancels."""
@@ -93,7 +107,9 @@ class Interconnection:
             if pole.imag > 0 and abs(pole.real) < ASIDE * pole.imag:
                 omega[np.abs(1j * omega - pole) < ASIDE * pole.imag] = pole.imag * (1 - ASIDE)
         with np.errstate(all="ignore"):
-            values = self.channel.on_grid(omega).matrix(self.loop.controller.at(1j * omega))
+            values = self.generalized_plant.on_grid(omega).matrix(
+                self.loop.controller.at(1j * omega)
+            )
         for expansion in self.expansions:
             offsets = (omega - expansion.point.imag) / expansion.radius
             close = np.abs(offsets) < 1e-2
@@ -121,4 +137,4 @@ class Interconnection:
             1 / (loop.delay + loop.dt) if loop.delay or loop.dt else np.abs(loop.features).max(),
             math.inf if len(loop.poles) else loop.decay,
         ]
-        return Expansion(self.at, self.channel, point, _CIRCLE * min(free))
+        return Expansion(self.at, self.generalized_plant, point, _CIRCLE * min(free))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +43,16 @@ def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSp
 
     It is M but for a scalar scaling of each block, which changes neither mu nor its witness.
     """
-    loop, channel = closed.loop, closed.channel
-    if channel.is_sampled_data:
+    loop, generalized = closed.loop, closed.generalized_plant
+    if generalized.is_sampled_data:
         raise NoProof(
             "a sampled controller on a continuous plant is judged at the sampling instants, "
             "up to the Nyquist frequency"
         )
-    parts = channel.wiring.base, channel.left, channel.right, loop.controller.system
+    parts = generalized.wiring.base, generalized.left, generalized.right, loop.controller.system
     if any(len(part.delays) for part in parts):
         raise NoProof("the loop has delays")
-    system, scalings = _interconnect(channel, loop.controller)
+    system, scalings = _interconnect(generalized, loop.controller)
     cancelled = []
     for expansion in closed.expansions:
         if expansion.has_pole:
@@ -63,55 +61,40 @@ def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSp
             powers = expansion.scaling_powers()
             if powers is None or expansion.point != 0:
                 raise NoProof(f"M has a pole on the axis, at frequency {expansion.point.imag:.4g}")
-            system, scaling = _scaled_at_zero(system, channel, powers, 4 * expansion.radius)
+            system, scaling = _scaled_at_zero(system, generalized, powers, 4 * expansion.radius)
             scalings.append(scaling)
         cancelled.append(expansion)
     system = _without_modes(system.balanced(), cancelled)
     return ClosedStateSpace(system, _disagreement(closed, system, scalings, band))
 
 
-def open_loop(channel: GeneralizedPlant) -> LinearSystem:
-    """Return ``[v; u] -> [z; y]``, without the weights and without the error's share of z."""
-    wiring = channel.wiring
-    system = reduce(add, [wiring.base.wired(out, into) for out, into in wiring.copies])
-    d = system.d.copy()
-    d[: system.n_outputs, : system.n_inputs] += wiring.direct
-    return replace(system, d=d)
-
-
 def _interconnect(
-    channel: GeneralizedPlant, controller: Controller
+    generalized: GeneralizedPlant, controller: Controller
 ) -> tuple[LinearSystem, list[_Scaling]]:
-    wiring, plant = channel.wiring, open_loop(channel)
-    (p, ny), q = wiring.error.shape, len(channel.column_blocks)
-    # The outputs are z, with its share of e = r - y, and then what the controller measures.
-    measured = 2 * ny + len(wiring.disturbances)
-    pick = np.zeros((p + measured, p + ny))
-    pick[:p] = np.hstack([np.eye(p), -wiring.error])
-    pick[p + ny : p + 2 * ny, p:] = np.eye(ny)
-    plant = plant.wired(pick, np.eye(plant.n_inputs))
-    known = [wiring.error @ wiring.setpoints, wiring.setpoints, 0 * wiring.setpoints]
-    plant = plant + np.pad(
-        np.vstack([*known, wiring.disturbances]), ((0, 0), (0, plant.n_inputs - q))
+    plant, p, q = (
+        generalized.state_space(),
+        len(generalized.row_blocks),
+        len(generalized.column_blocks),
     )
+    measured = plant.n_outputs - p
     depth, time = max(controller.lead.orders), controller.lead.time
     if not depth:
-        return channel.left @ plant.lower_lft(controller.system) @ channel.right, []
+        return generalized.left @ plant.lower_lft(controller.system) @ generalized.right, []
 
     # With a lag on each row of z, M is proper. The lag then comes off the rows of each block, or
     # where they would become improper, its inverse goes on the block's columns.
     lag = _first_order((0, 1), (time, 1))
     lags = _diagonal(lag, np.repeat([depth, 0], [p, measured]))
     led = _proper(controller.lead.into_inputs(lags @ plant, q))
-    system = channel.left @ led.lower_lft(controller.system) @ channel.right
-    powers = np.zeros(len(channel.parts), int)
+    system = generalized.left @ led.lower_lft(controller.system) @ generalized.right
+    powers = np.zeros(len(generalized.parts), int)
     for block in range(len(powers)):
         for _ in range(depth):
-            rows = (channel.row_blocks == block).astype(int)
+            rows = (generalized.row_blocks == block).astype(int)
             restored = Lead(tuple(rows), time).into_inputs(system.transposed())
             powers[block] += restored is None
             system = system if restored is None else restored.transposed()
-    system = _proper(Lead(tuple(powers[channel.column_blocks]), time).into_inputs(system))
+    system = _proper(Lead(tuple(powers[generalized.column_blocks]), time).into_inputs(system))
     return system, [_Scaling((0, 1), (time, 1), powers)]
 
 
@@ -137,15 +120,15 @@ def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
 
 
 def _scaled_at_zero(
-    system: LinearSystem, channel: GeneralizedPlant, powers: np.ndarray, corner: float
+    system: LinearSystem, generalized: GeneralizedPlant, powers: np.ndarray, corner: float
 ) -> tuple[LinearSystem, _Scaling]:
     """Trade the poles at frequency 0 of some blocks against the zeros of others."""
     powers = powers - powers.min()
-    dt = channel.dt
+    dt = generalized.dt
     numerator, denominator = ((1, -1), (1, -np.exp(-corner * dt))) if dt else ((1, 0), (1, corner))
     factor = replace(_first_order(numerator, denominator), dt=dt)
-    rows = _diagonal(factor, powers[channel.row_blocks])
-    columns = _diagonal(factor.inverse(), powers[channel.column_blocks])
+    rows = _diagonal(factor, powers[generalized.row_blocks])
+    columns = _diagonal(factor.inverse(), powers[generalized.column_blocks])
     return rows @ system @ columns, _Scaling(numerator, denominator, powers)
 
 
@@ -181,18 +164,18 @@ def _disagreement(
     band: tuple[float, float],
 ) -> float:
     """Compare with the direct response, by what the difference could do to the peak of mu."""
-    channel = closed.channel
+    generalized = closed.generalized_plant
     omega = closed.loop.grid(5, band)
     direct, realized = closed.response(omega), value_at(system, 1j * omega)
-    points = np.exp(1j * omega * channel.dt) if channel.dt else 1j * omega
+    points = np.exp(1j * omega * generalized.dt) if generalized.dt else 1j * omega
     for numerator, denominator, powers in scalings:
         factor = np.polyval(numerator, points) / np.polyval(denominator, points)
-        exponents = powers[channel.row_blocks, None] - powers[channel.column_blocks]
+        exponents = powers[generalized.row_blocks, None] - powers[generalized.column_blocks]
         direct = direct * factor ** exponents[:, :, None]
     error = np.inf
     if np.isfinite(direct).all() and np.isfinite(realized).all():
-        sizes: RealArray = block_sizes(channel, np.maximum(np.abs(direct), np.abs(realized)))
-        weights = influence(channel, sizes, float(spectral_radii(sizes).max()))
+        sizes: RealArray = block_sizes(generalized, np.maximum(np.abs(direct), np.abs(realized)))
+        weights = influence(generalized, sizes, float(spectral_radii(sizes).max()))
         error = float((np.abs(direct - realized) * weights).sum(axis=(0, 1)).max())
     if not error <= _AGREEMENT:
         raise NoProof(

@@ -1,14 +1,22 @@
-"""The M-Delta interconnection of one figure, for any controller.
+"""The generalised plant P: all of an M-Delta interconnection but the controller.
 
-The plant and constant matrices give the open loop ``[v; u] -> [z; y]``. The controller closes it,
-and the weights stand outside: ``M = left (v -> z) right``. The frequency response and the state
-space are both formed from this one description.
+P maps ``[w_delta; w; u]`` to ``[z_delta; z; measurements]``. The uncertainty closes
+``w_delta = Delta z_delta``, the controller closes the loop from the measurements to u, and what
+is left is ``M = P11 + P12 K (I - P22 K)^-1 P21``, whose mu is the figure (Skogestad and
+Postlethwaite, 2005, sections 3.8 and 8.3). Below, v is short for ``[w_delta; w]``, and z for
+``[z_delta; z]``.
+
+It departs from the textbook's single system in two ways. The weights stand outside, as
+``M = left (v -> z) right``, since no controller can stabilise an integrator in a weight. And the
+controller measures the set points r, the outputs y and the disturbances d, so that the error
+``e = r - y`` is known as such, and can be found from ``S = (I + G Ky)^-1`` with no subtraction.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,9 +25,8 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Gains
 from robustdesign.loop.stability.check import sampled, to_s_plane
 from robustdesign.numerics.stacks import adjoint, apply, inverse, product
-from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Block
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 Kind = Literal["parameter", "input", "additive", "output", "performance"]
 
@@ -45,9 +52,12 @@ class Wiring(NamedTuple):
     Attributes
     ----------
     base : LinearSystem
-        The plant, with its parameters pulled out first if the channel has any.
+        The plant, with its parameters pulled out first if Delta has any.
     copies : list of (out, into)
-        One, or two where the disturbances must bypass an output uncertainty.
+        Constant matrices that connect `base`. One pair, or two where the disturbances must
+        bypass an output uncertainty.
+    direct : ndarray
+        The paths that do not pass through the plant.
     error : ndarray
         What z takes from ``e = r - y``.
     setpoints, disturbances : ndarray
@@ -64,11 +74,17 @@ class Wiring(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GeneralizedPlant:
-    """All of an interconnection that does not depend on the controller.
+    """The plant, the weights and the structure of Delta of one requirement.
 
     Attributes
     ----------
+    open_loop : LinearSystem
+        The nominal ``u -> y``, with the modes that the controller must stabilise.
+    nominal : LinearSystem
+        The nominal ``[u, d] -> y``.
     parts : tuple of NamedBlock
+        The blocks of Delta: the parameters, the other uncertainties, and performance last.
+    wiring : Wiring
     left, right : LinearSystem
         The weights on z and on v.
     dt : float
@@ -77,7 +93,8 @@ class GeneralizedPlant:
         For each row and each column of the performance block: its kind and its name.
     """
 
-    plant: Plant
+    open_loop: LinearSystem
+    nominal: LinearSystem
     parts: tuple[NamedBlock, ...]
     wiring: Wiring
     left: LinearSystem
@@ -108,7 +125,7 @@ class GeneralizedPlant:
     @property
     def is_sampled_data(self) -> bool:
         """Whether a sampled controller acts on a continuous plant."""
-        return bool(self.dt and not self.plant.system.dt)
+        return bool(self.dt and not self.nominal.dt)
 
     @cached_property
     def weight_poles(self) -> ComplexArray:
@@ -120,8 +137,34 @@ class GeneralizedPlant:
         """The poles of the plant's realisation, as points s."""
         return poles_of(self.wiring.base)
 
+    def state_space(self) -> LinearSystem:
+        """Return ``[v; u] -> [z; r; y; d]`` without the weights: `Controller.system` closes it."""
+        wiring = self.wiring
+        system = reduce(add, [wiring.base.wired(out, into) for out, into in wiring.copies])
+        d = system.d.copy()
+        d[: system.n_outputs, : system.n_inputs] += wiring.direct
+        system = replace(system, d=d)
+        # So far the outputs are z, without its share of e = r - y, and y.
+        (p, ny), q = wiring.error.shape, len(self.column_blocks)
+        pick = np.zeros((p + 2 * ny + len(wiring.disturbances), p + ny))
+        pick[:p] = np.hstack([np.eye(p), -wiring.error])
+        pick[p + ny : p + 2 * ny, p:] = np.eye(ny)
+        r = wiring.setpoints
+        known = np.vstack([wiring.error @ r, r, 0 * r, wiring.disturbances])
+        system = system.wired(pick, np.eye(system.n_inputs))
+        return system + np.pad(known, ((0, 0), (0, system.n_inputs - q)))
+
+    def textbook(self) -> LinearSystem:
+        """Return the one system ``[v; u] -> [z; e]``, weights included, closed by ``u = Ky e``."""
+        (p, ny), system = self.wiring.error.shape, self.state_space()
+        pick = np.eye(p + ny, system.n_outputs)
+        pick[p:, p + ny : p + 2 * ny] = -np.eye(ny)
+        left = block_diagonal([self.left, LinearSystem.identity(ny)])
+        right = block_diagonal([self.right, LinearSystem.identity(self.open_loop.n_inputs)])
+        return left @ system.wired(pick, np.eye(system.n_inputs)) @ right
+
     def on_grid(self, omega: RealArray) -> OpenLoopResponse:
-        """Prepare the interconnection at positive frequencies."""
+        """Evaluate P at positive frequencies, stepping just off any undamped pole."""
         s = 1j * np.atleast_1d(np.asarray(omega, float))
         for pole in (*self.plant_poles, *self.weight_poles):
             if pole.imag > 0 and abs(pole.real) < ASIDE * pole.imag:
@@ -129,7 +172,7 @@ class GeneralizedPlant:
         return self.at(s)
 
     def at(self, s: ComplexArray) -> OpenLoopResponse:
-        """Prepare the interconnection at complex points s."""
+        """Evaluate P at complex points s."""
         wiring = self.wiring
         base = self._base_at(s)
         whole = wiring.direct[:, :, None] + sum(
@@ -156,7 +199,7 @@ class GeneralizedPlant:
         if not self.has_parameters:
             return value_at(sampled(base, self.dt), s)
         # A parameter acts between the samples too, so its own signals stay continuous.
-        nominal = value_at(sampled(self.plant.system, self.dt), s)
+        nominal = value_at(sampled(self.nominal, self.dt), s)
         outputs, inputs, _ = nominal.shape
         values = base.at(s)
         values[:, -inputs:] *= -np.expm1(-s * self.dt) / (s * self.dt)
@@ -166,11 +209,24 @@ class GeneralizedPlant:
 
 @dataclass(frozen=True, eq=False)
 class OpenLoopResponse:
-    """An interconnection at fixed frequencies, waiting for a controller's gains.
+    """A generalised plant at fixed frequencies, ready to be closed with any controller.
 
     ``M = constant + readout [u; e]``, where ``e = S (demand - plant f)``, ``u = Ky e + f`` and f
     is what the controller adds for r and d. S is an inverse, never ``I - T``, so that M keeps its
-    accuracy where the loop gain is high.
+    accuracy where the loop gain is high. Every array has frequency last.
+
+    Attributes
+    ----------
+    plant : ndarray
+        ``u -> y``.
+    demand : ndarray
+        ``v -> e`` with the loop open.
+    constant : ndarray
+        The weighted ``v -> z`` when u and e are 0.
+    readout : ndarray
+        The weighted ``[u; e] -> z``.
+    setpoints, disturbances : ndarray
+        ``v -> r`` and ``v -> d``.
     """
 
     plant: ComplexArray

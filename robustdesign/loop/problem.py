@@ -1,110 +1,265 @@
-"""A plant with its uncertainty, its performance aims and its frequency band."""
+"""What a controller is judged on: a list of requirements, each a generalised plant with a band.
+
+A requirement asks that the peak of mu, of its generalised plant closed with the controller, be
+small over its band. Robust stability (RS) has the uncertainty blocks alone, nominal performance
+(NP) the performance block alone, and robust performance (RP) both (Skogestad and Postlethwaite,
+2005, chapter 8). All requirements of one problem close the same feedback loop, `open_loop`, so
+one test of nominal stability serves them all.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Protocol, Self
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.common.errors import InputError, at
-from robustdesign.common.names import find_name
+from robustdesign.common.errors import InputError
+from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import Controller
-from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, poles_of
-from robustdesign.loop.stability.check import sample_time, to_s_plane
-from robustdesign.loop.standard_loop import DynamicUncertainty, Performance, wire
-from robustdesign.loop.tables import (
-    DynamicUncertaintyTable,
-    FrequencyTable,
-    PerformanceTable,
-    UncertaintyTable,
-)
-from robustdesign.plants.formulas.weights import read_weight
+from robustdesign.loop.frequencies import features_of, frequency_grid
+from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock
+from robustdesign.loop.stability.check import sample_time
+from robustdesign.plants.lft.pull_out import ParameterLft
 from robustdesign.plants.plant import Plant
+from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.state_space import LinearSystem
 
-PEAKS = {"S": "error", "T": "response", "KS": "effort"}
+RequirementKind = Literal["rs", "np", "rp", "peaks", "disk"]
 
-_KINDS: tuple[Kind, ...] = ("input", "additive", "output")
-_BEYOND_DYNAMICS = 100.0
-_LIGHT_DAMPING = 0.2
+ALL_FREQUENCIES = (0.0, math.inf)
 
 
-class Problem:
-    """What a controller is judged on.
+class Uncertainty(Protocol):
+    """A named part of Delta, other than an uncertain parameter of the plant's formulas."""
+
+    @property
+    def name(self) -> str:
+        """What the results call it."""
+
+    def parts(self) -> list[NamedBlock]:
+        """Return its blocks, in their order in Delta."""
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """One peak over frequency by which a controller is judged.
+
+    Attributes
+    ----------
+    kind : {"rs", "np", "rp", "peaks", "disk"}
+    name : str
+        For NP and RP, the performance. For "peaks", the closed-loop function: "S", "T" or "KS".
+        For a disk margin, where the loop is broken: "inputs", "outputs" or "both".
+    problem : Problem
+        The problem that it belongs to.
+    """
+
+    kind: RequirementKind
+    name: str
+    problem: Problem
+
+    def __repr__(self) -> str:
+        return f"Requirement({self.path})"
+
+    @property
+    def path(self) -> str:
+        """Where its figure stands in a controller's results, such as ``rp.tracking``."""
+        plant = ("plants", self.problem.name) if self.problem.name else ()
+        return ".".join((*plant, self.kind, *([self.name] if self.name else [])))
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The frequencies over which the peak is taken. A margin holds at all of them."""
+        return ALL_FREQUENCIES if self.kind == "disk" else self.problem.band
+
+    def band_of(self, dt: float) -> tuple[float, float]:
+        """Return the band for a controller with sample time `dt`: it ends at Nyquist's."""
+        return _up_to_nyquist(self.band, sample_time(self.problem.open_loop, dt))
+
+    def generalized_plant(self, dt: float = 0.0) -> GeneralizedPlant:
+        """Return P, as a controller with sample time `dt` sees it."""
+        return self.problem.generalized_plant(self.kind, self.name, dt)
+
+    def on(self, problem: Problem) -> Requirement:
+        """Return the same requirement of another problem: another plant, or a narrower box."""
+        return replace(self, problem=problem)
+
+    def over(self, band: tuple[float, float]) -> Requirement:
+        """Return the same requirement over another band."""
+        return self.on(self.problem.with_band(band))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Problem(ABC):
+    """The requirements on a controller for one plant. A subclass says how each P is wired.
 
     Attributes
     ----------
     plant : Plant
+        What controllers are designed for and simulated with. Analysis and tuning do not look
+        into it: they use `open_loop` and the requirements.
+    dynamics : tuple of Uncertainty
+        The blocks of Delta that follow the uncertain parameters.
     band : tuple of float
-        The lowest and highest frequency of every figure: by default 0 and infinity.
-    performances : dict of PerformanceTable
+        The lowest and the highest frequency of RS, NP, RP and the peaks.
+    name : str
+        The plant's name within a set of plants; empty for the study's own.
+    others : mapping of Problem
+        The same requirements on each other plant of the set, by name.
     """
 
-    def __init__(
-        self,
-        plant: Plant,
-        uncertainty: UncertaintyTable | None = None,
-        performances: Mapping[str, PerformanceTable] | None = None,
-        frequency: FrequencyTable | None = None,
-    ) -> None:
-        self.plant = plant
-        self.band = (frequency or FrequencyTable()).band
-        self.performances = dict(performances or {})
-        with at("uncertainty"):
-            self.dynamics = self._read_dynamics(uncertainty or UncertaintyTable())
-        self.aims: dict[str, Performance] = {}
-        for name, table in self.performances.items():
-            with at("performance", name):
-                self.aims[name] = self._read_aim(table)
-        self._channels: dict[tuple[str, float], GeneralizedPlant] = {}
-        self.band_of(0.0)
+    plant: Plant
+    dynamics: tuple[Uncertainty, ...] = ()
+    band: tuple[float, float] = ALL_FREQUENCIES
+    name: str = ""
+    others: Mapping[str, Problem] = field(default_factory=dict)
 
-        weights = [dynamic.weight for dynamic in self.dynamics]
-        weights += [weight for aim in self.aims.values() for weight in aim.outputs.values()]
-        self.features = np.concatenate([features_of(s) for s in (plant.system, *weights)])
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(r.path for r in self.requirements)})"
+
+    @property
+    @abstractmethod
+    def performance_names(self) -> tuple[str, ...]:
+        """The name of each performance block."""
+
+    @property
+    @abstractmethod
+    def systems(self) -> tuple[LinearSystem, ...]:
+        """The nominal plant, and then every weight."""
+
+    @abstractmethod
+    def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+        """Build the generalised plant of one requirement."""
+
+    @abstractmethod
+    def perturbed(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Return the plant ``[u, d] -> y`` with these parameters and, by name, these Deltas."""
+
+    @abstractmethod
+    def perturbed_open_loop(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Return `open_loop` likewise, with every mode that a stability test must see."""
+
+    def gain_limits(self) -> dict[str, dict[str, LinearSystem]]:
+        """Return, for S, T and KS, each weight whose reciprocal is a limit on its gain."""
+        return {name: {} for name in self.peaks}
+
+    @property
+    def open_loop(self) -> LinearSystem:
+        """The nominal system from the controls u to the measurements y, closed by ``u = -Ky y``."""
+        return self.plant.loop
+
+    @property
+    def dt(self) -> float:
+        """The sample time of a discrete plant, else 0."""
+        return self.plant.dt
+
+    @property
+    def parameters(self) -> Mapping[str, UncertainParameter]:
+        """The uncertain parameters, by name."""
+        return self.plant.parameters
+
+    @property
+    def lft(self) -> ParameterLft:
+        """The plant with those parameters pulled out; its blocks come first in Delta."""
+        return self.plant.lft
 
     @property
     def has_uncertainty(self) -> bool:
-        """Whether there is any dynamic uncertainty or uncertain parameter."""
-        return bool(self.dynamics or self.plant.lft.blocks)
+        """Whether Delta has any block besides those of performance."""
+        return bool(self.dynamics or self.parameters)
 
-    def __repr__(self) -> str:
-        names = [*self.plant.lft.names, *(dynamic.name for dynamic in self.dynamics)]
-        return f"Problem(uncertainty={names}, performances={list(self.aims)}, band={self.band})"
+    @property
+    def rs(self) -> Requirement | None:
+        """Robust stability; None if nothing is uncertain."""
+        return Requirement("rs", "", self) if self.has_uncertainty else None
 
-    def with_parameters(self, values: Mapping[str, float]) -> Problem:
-        """Return the problem with these values in the plant, and no uncertain parameter."""
-        fixed = copy(self)
-        fixed.plant, fixed._channels = self.plant.with_parameters(values), {}
-        return fixed
+    @property
+    def np(self) -> dict[str, Requirement]:
+        """Nominal performance, by the name of the performance."""
+        return self._named("np", self.performance_names)
 
-    def channel(self, key: str, dt: float = 0.0) -> GeneralizedPlant:
-        """Return the interconnection of a figure, for a controller with sample time `dt`.
+    @property
+    def rp(self) -> dict[str, Requirement]:
+        """Robust performance, by the name of the performance."""
+        return self._named("rp", self.performance_names)
 
-        `key` is "rs", "np.NAME", "rp.NAME", "peaks.S", "peaks.T" or "peaks.KS"; or, for the disk
-        margins, "disk.inputs", "disk.outputs" or "disk.both".
+    @property
+    def peaks(self) -> dict[str, Requirement]:
+        """The unweighted gains of S, T and KS, at the plant's outputs."""
+        return self._named("peaks", ("S", "T", "KS"))
+
+    @property
+    def disks(self) -> dict[str, Requirement]:
+        """The disk margins at the plant's inputs, its outputs, and both at once."""
+        return self._named("disk", ("inputs", "outputs", "both"))
+
+    @property
+    def requirements(self) -> list[Requirement]:
+        """All that a goal or a limit can name: each RP, each NP, RS, and the peaks."""
+        stability = [self.rs] if self.rs else []
+        return [*self.rp.values(), *self.np.values(), *stability, *self.peaks.values()]
+
+    def requirement(self, path: str) -> Requirement:
+        """Return the requirement that a user names by its path, such as ``rp.tracking``."""
+        if match_name(path, ["rs"]) and not self.has_uncertainty:
+            raise InputError("RS needs an uncertainty; add one under [uncertainty]")
+        known = {r.path: r for r in (*self.requirements, *self.disks.values())}
+        return known[find_name(path, known, "figure")]
+
+    def generalized_plant(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+        """Return P of a requirement, which is built once for each sample time."""
+        key = kind, name, sample_time(self.open_loop, dt)
+        if key not in self._built:
+            self._built[key] = self._wire(*key)
+        return self._built[key]
+
+    def members(self, names: Sequence[str] | str = "all") -> list[Problem]:
+        """Return this problem, then those of the named other plants; "all" names every one."""
+        names = [names] if isinstance(names, str) else list(names)
+        if any(match_name(name, ["all"]) and not match_name(name, self.others) for name in names):
+            names = list(self.others)
+        found = dict.fromkeys(find_name(name, self.others, "plant") for name in names)
+        return [self, *(self.others[name] for name in found)]
+
+    def with_plant(self, plant: Plant) -> Self:
+        """Return the problem for another plant with the same signals, and no other plants."""
+        return replace(self, plant=plant, others={})
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """Return the problem with these values, the others nominal, and none of them uncertain."""
+        return self.with_plant(self.plant.with_parameters(values))
+
+    def narrowed(self, box: Mapping[str, tuple[float, float]]) -> Self:
+        """Return the problem with these ranges, each with its middle for the nominal value.
+
+        A range of no width fixes its parameter. A parameter that is not named keeps its range.
         """
-        dt = sample_time(self.plant, dt)
-        if (key, dt) not in self._channels:
-            self._channels[key, dt] = self._wire(key, dt)
-        return self._channels[key, dt]
+        return self.with_plant(narrowed_plant(self.plant, box))
+
+    def with_band(self, band: tuple[float, float]) -> Self:
+        """Return the problem over another band. The two share their generalised plants."""
+        other = replace(self, band=band, others={})
+        vars(other).update(_built=self._built, features=self.features)
+        return other
 
     def band_of(self, dt: float) -> tuple[float, float]:
-        """Return the band of a loop with sample time `dt`: it ends at the Nyquist frequency."""
-        dt = sample_time(self.plant, dt)
-        low, high = self.band
-        if dt and low >= math.pi / dt:
-            raise InputError(
-                f"must lie below the Nyquist frequency {math.pi / dt:g} of the sample time {dt:g}",
-                "frequency",
-                "min",
-            )
-        return low, min(high, math.pi / dt) if dt else high
+        """Return the band for a controller with sample time `dt`: it ends at Nyquist's."""
+        return _up_to_nyquist(self.band, sample_time(self.open_loop, dt))
+
+    @cached_property
+    def features(self) -> ComplexArray:
+        """The poles, zeros and delays of the plant and the weights, as points s."""
+        return np.concatenate([features_of(system) for system in self.systems])
 
     def grid(
         self, controller: Controller | None = None, dt: float = 0.0, per_decade: float = 20
@@ -116,116 +271,32 @@ class Problem:
             dt = dt or controller.system.dt
         return frequency_grid(features, self.band_of(dt), per_decade)
 
-    def _wire(self, key: str, dt: float) -> GeneralizedPlant:
-        plant = self.plant
-        kind, _, name = key.partition(".")
-        if key == "rs":
-            if not self.has_uncertainty:
-                raise InputError("RS needs an uncertainty; add one under [uncertainty]")
-            return wire(plant, dt, self.dynamics, True, None)
-        kind = find_name(kind, ["rs", "np", "rp", "peaks", "disk"], "figure")
-        if kind == "peaks":
-            output = PEAKS[find_name(name, PEAKS, "peak")]
-            size = len(plant.inputs if output == "effort" else plant.outputs)
-            return wire(
-                plant,
-                dt,
-                [],
-                False,
-                Performance({output: LinearSystem.identity(size)}, ("offsets",)),
-            )
-        if kind == "disk":
-            return self._disk(find_name(name, ["inputs", "outputs", "both"], "disk margin"), dt)
-        aim = self.aims[find_name(name, self.aims, "performance")]
-        return wire(plant, dt, self.dynamics if kind == "rp" else [], kind == "rp", aim)
+    @cached_property
+    def _built(self) -> dict[tuple[RequirementKind, str, float], GeneralizedPlant]:
+        return {}
 
-    def _disk(self, where: str, dt: float) -> GeneralizedPlant:
-        """Each channel times ``(1 + d/2)/(1 - d/2)``: a unit uncertainty, with I/2 added to M."""
-        unit = DynamicUncertaintyTable(weight=1)
-        kinds = [kind for kind in _KINDS[::2] if where in (f"{kind}s", "both")]
-        channel = wire(self.plant, dt, [self._dynamic(k, k, unit) for k in kinds], False, None)
-        direct = channel.wiring.direct.copy()
-        size = len(channel.parts)
-        direct[:size, :size] += np.eye(size) / 2
-        return replace(channel, wiring=channel.wiring._replace(direct=direct))
-
-    def _read_dynamics(self, uncertainty: UncertaintyTable) -> list[DynamicUncertainty]:
-        dynamics: list[DynamicUncertainty] = []
-        for kind in _KINDS:
-            tables = getattr(uncertainty, kind)
-            for index, table in enumerate(tables):
-                several = len(tables) > 1
-                with at(kind, index) if several else at(kind):
-                    name = table.name or (f"{kind}{index + 1}" if several else kind)
-                    if name in ("performance", *self.plant.lft.names, *(d.name for d in dynamics)):
-                        raise InputError(f"the name {name!r} is taken; choose another", "name")
-                    dynamics.append(self._dynamic(kind, name, table))
-        return dynamics
-
-    def _dynamic(self, kind: Kind, name: str, table: DynamicUncertaintyTable) -> DynamicUncertainty:
-        into = self.plant.inputs if kind == "input" else self.plant.outputs
-        out_of = self.plant.outputs if kind == "output" else self.plant.inputs
-        structure = table.structure or ("full" if kind == "additive" else "diagonal")
-        if structure == "diagonal" and len(into) != len(out_of):
-            raise InputError(
-                f'a plant of {len(into)} x {len(out_of)} has no diagonal; use "full"', "structure"
-            )
-        channels = into if structure == "diagonal" else None
-        weight = self._weight(table.weight, into, "weight")
-        return DynamicUncertainty(kind, name, weight, (len(into), len(out_of)), channels)
-
-    def _read_aim(self, table: PerformanceTable) -> Performance:
-        if "disturbances" in table.inputs and not self.plant.disturbances:
-            raise InputError(
-                'the plant has no disturbances; add Gd to [plant], or use "inputs" for a load at '
-                "the plant's inputs",
-                "inputs",
-            )
-        outputs = {"error": self._weight(table.weight, self.plant.outputs, "weight")}
-        if table.effort is not None:
-            outputs["effort"] = self._weight(table.effort, self.plant.inputs, "effort")
-        return Performance(outputs, tuple(dict.fromkeys(table.inputs)))
-
-    def _weight(self, value: Any, channels: Sequence[str], key: str) -> LinearSystem:
-        dt = self.plant.system.dt
-        with at(key):
-            weight = read_weight(value, len(channels))
-            if (poles_of(weight).real > 0).any():
-                raise InputError(
-                    "a weight must not be unstable; only its size counts, so mirror the pole: "
-                    "write (s + 1) for (s - 1)"
-                )
-            if not weight.n_states and not len(weight.delays):
-                return LinearSystem.static(weight.d)
-            if weight.dt and not math.isclose(weight.dt, dt, rel_tol=1e-9):
-                raise InputError("a discrete weight needs a discrete plant of the same sample time")
-            return weight.discretize(dt, "tustin") if dt and not weight.dt else weight
+    def _named(self, kind: RequirementKind, names: Sequence[str]) -> dict[str, Requirement]:
+        return {name: Requirement(kind, name, self) for name in names}
 
 
-def features_of(system: LinearSystem) -> ComplexArray:
-    """Return the poles and zeros that shape a response, as points s, and one for each delay."""
-    zeros = np.zeros(0) if len(system.delays) else to_s_plane(system.zeros(), system.dt)
-    points = np.concatenate([poles_of(system), zeros, -1 / system.delays])
-    sizes = np.abs(points)
-    # A zero that is far from every pole is what rounding left of one at 0 or infinity.
-    anchors = sizes[: len(points) - len(zeros) - len(system.delays)]
-    anchors = anchors[anchors > 0] if anchors.any() else np.ones(1)
-    keep = (sizes > 1e-6 * anchors.min()) & (sizes < 1e6 * anchors.max())
-    keep[len(points) - len(system.delays) :] = True
-    return points[keep]
+def narrowed_plant(plant: Plant, box: Mapping[str, tuple[float, float]]) -> Plant:
+    """Return the plant at the middle of `box`, with those ranges for its parameters."""
+    middle = {name: low / 2 + high / 2 for name, (low, high) in box.items()}
+    parameters = dict(plant.parameters)
+    for name, (low, high) in box.items():
+        if low < high:
+            parameters[name] = UncertainParameter(nominal=middle[name], min=low, max=high)
+        else:
+            del parameters[name]
+    return replace(plant.with_parameters(middle), parameters=parameters)
 
 
-def frequency_grid(
-    features: ComplexArray, band: tuple[float, float], per_decade: float
-) -> RealArray:
-    """Return a logarithmic grid over `band`, with more points at lightly damped features."""
-    sizes = np.abs(features) if len(features) else np.ones(1)
+def _up_to_nyquist(band: tuple[float, float], dt: float) -> tuple[float, float]:
     low, high = band
-    if high == math.inf:
-        high = max(sizes.max(), low) * _BEYOND_DYNAMICS
-    low = low or min(sizes.min(), high) / _BEYOND_DYNAMICS
-    count = max(math.ceil(per_decade * math.log10(high / low)), 8)
-    sharp = features[(np.abs(features.real) < _LIGHT_DAMPING * features.imag)]
-    widths = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
-    near = (sharp.imag[:, None] + widths[:, None] * np.array([-1, 0.01, 1])).ravel()
-    return np.union1d(np.geomspace(low, high, count + 1), near[(low < near) & (near < high)])
+    if dt and low >= math.pi / dt:
+        raise InputError(
+            f"must lie below the Nyquist frequency {math.pi / dt:g} of the sample time {dt:g}",
+            "frequency",
+            "min",
+        )
+    return low, min(high, math.pi / dt) if dt else high

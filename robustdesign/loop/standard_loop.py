@@ -1,22 +1,33 @@
-"""Where each uncertainty and each performance signal meets the plant.
+"""The standard feedback loop, as one builder of generalised plants.
 
-The perturbed plant is ``y = (I + Wo Do)(G + Wa Da)(I + Wi Di) u + Gd d``. Several uncertainties of
-one kind add up. Every signal here is a constant matrix that picks it from ``[v; u]``.
+The perturbed plant is ``y = (I + Wo Do)(G + Wa Da)(I + Wi Di) u + Gd d``, with Di, Da and Do the
+input, additive and output uncertainties (Skogestad and Postlethwaite, 2005, section 8.2). Several
+uncertainties of one kind add up. The controller is ``u = Kr r - Ky y + Kd d``.
+
+Each Delta and the performance block cut the diagram at an input and an output. `wire` writes
+every such signal as a constant matrix that picks it from the open loop's inputs, so that P needs
+the states of the plant only once.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring
+from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring, poles_of
+from robustdesign.loop.problem import Problem, RequirementKind
 from robustdesign.numerics.spectra import reach
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Complex, Full
-from robustdesign.systems.state_space import LinearSystem, block_diagonal
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, vstack
+
+_PEAK_OUTPUTS = {"S": "error", "T": "response", "KS": "effort"}
 
 
 class DynamicUncertainty(NamedTuple):
@@ -41,12 +52,116 @@ class DynamicUncertainty(NamedTuple):
 class Performance(NamedTuple):
     """A performance block: the signals that it weighs, and the kinds of input that excite them.
 
-    Outputs are "error", "effort" and "response", which is G u. Inputs are "setpoints",
-    "disturbances", "inputs", and "offsets", which reach the controller through y alone.
+    Attributes
+    ----------
+    outputs : dict of LinearSystem
+        The weight on each of "error" (r - y), "effort" (u) and "response" (G u) that counts.
+    inputs : tuple of str
+        Some of "setpoints", "disturbances", "inputs" (a load at the plant's inputs), and
+        "offsets", which reach the controller through y alone.
     """
 
     outputs: dict[str, LinearSystem]
     inputs: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StandardLoop(Problem):
+    """A plant ``y = G u + Gd d``, with weighted uncertainties and performances around it."""
+
+    dynamics: tuple[DynamicUncertainty, ...] = ()
+    performances: Mapping[str, Performance] = field(default_factory=dict)
+
+    @property
+    def performance_names(self) -> tuple[str, ...]:
+        """The name of each performance block."""
+        return tuple(self.performances)
+
+    @property
+    def systems(self) -> tuple[LinearSystem, ...]:
+        """The nominal plant, and then every weight."""
+        weights = [dynamic.weight for dynamic in self.dynamics]
+        weights += [w for aim in self.performances.values() for w in aim.outputs.values()]
+        return self.plant.system, *weights
+
+    def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+        if kind in ("peaks", "disk"):
+            return wire_unweighted(self.plant, kind, name, dt)
+        robust = kind != "np"
+        performance = None if kind == "rs" else self.performances[name]
+        return wire(self.plant, dt, self.dynamics if robust else (), robust, performance)
+
+    def gain_limits(self) -> dict[str, dict[str, LinearSystem]]:
+        """Return, for S, T and KS, each weight whose reciprocal is a limit on its gain."""
+        limits = super().gain_limits()
+        peak_of = {output: name for name, output in _PEAK_OUTPUTS.items()}
+        for name, aim in self.performances.items():
+            for output, weight in aim.outputs.items() if "setpoints" in aim.inputs else ():
+                limits[peak_of[output]][name] = weight
+        for dynamic in self.dynamics:
+            limits["KS" if dynamic.kind == "additive" else "T"][dynamic.name] = dynamic.weight
+        return limits
+
+    def perturbed(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Return the plant ``[u, d] -> y`` with these parameters and, by name, these Deltas."""
+        return self._with_errors(self.plant.with_parameters(values).system, deltas)
+
+    def perturbed_open_loop(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Return `open_loop` likewise, with every mode that a stability test must see."""
+        return self._with_errors(self.plant.with_parameters(values).loop, deltas)
+
+    def _with_errors(
+        self, nominal: LinearSystem, deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Apply the dynamic uncertainties to ``[u, d] -> y``. A Delta that is not given is 0."""
+        nu, ny = len(self.plant.inputs), nominal.n_outputs
+        nd = nominal.n_inputs - nu
+
+        def error(kind: Kind) -> LinearSystem | None:
+            acting = [d for d in self.dynamics if d.kind == kind and d.name in deltas]
+            return reduce(add, [d.weight @ deltas[d.name] for d in acting]) if acting else None
+
+        system = nominal
+        if (additive := error("additive")) is not None:
+            system = system + additive @ np.eye(nu, nu + nd)
+        if (inputs := error("input")) is not None:
+            system = system @ block_diagonal([inputs + np.eye(nu), LinearSystem.identity(nd)])
+        if (outputs := error("output")) is None:
+            return system
+        if not nd:
+            return (outputs + np.eye(ny)) @ system
+        # The uncertainty acts on G u alone, so it takes the disturbance's share out again.
+        only_d = nominal @ np.diag(np.repeat([0.0, 1.0], [nu, nd]))
+        both = vstack([system, only_d])
+        system = (outputs @ np.hstack([np.eye(ny), -np.eye(ny)]) + np.eye(ny, 2 * ny)) @ both
+        return system.minimal() if (poles_of(only_d).real > 0).any() else system
+
+
+def wire_unweighted(plant: Plant, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+    """Return P for the gain of S, T or KS, or for a disk margin.
+
+    For the balanced disk margin each channel is multiplied by ``(1 + d/2)/(1 - d/2)``. That is a
+    multiplicative uncertainty d of weight 1, with I/2 added to M (Seiler, Packard and Gahinet,
+    2020).
+    """
+    if kind == "peaks":
+        output = _PEAK_OUTPUTS[name]
+        unit = LinearSystem.identity(len(plant.inputs if output == "effort" else plant.outputs))
+        return wire(plant, dt, (), False, Performance({output: unit}, ("offsets",)))
+    sides: dict[Kind, tuple[str, ...]] = {"input": plant.inputs, "output": plant.outputs}
+    disks = [
+        DynamicUncertainty(side, side, LinearSystem.identity(len(n)), (len(n), len(n)), n)
+        for side, n in sides.items()
+        if name in (f"{side}s", "both")
+    ]
+    wired = wire(plant, dt, disks, False, None)
+    direct, size = wired.wiring.direct.copy(), len(wired.parts)
+    direct[:size, :size] += np.eye(size) / 2
+    return replace(wired, wiring=wired.wiring._replace(direct=direct))
 
 
 def wire(
@@ -56,7 +171,7 @@ def wire(
     parameters: bool,
     aim: Performance | None,
 ) -> GeneralizedPlant:
-    """Return the interconnection with these uncertainties, in the order given, and then `aim`."""
+    """Return P whose blocks are the `parameters` if asked for, the `dynamics`, and then `aim`."""
     nu, ny, nd = len(plant.inputs), len(plant.outputs), len(plant.disturbances)
     names = {"inputs": plant.inputs, "disturbances": plant.disturbances, "effort": plant.inputs}
     sources = aim.inputs if aim else ()
@@ -134,7 +249,8 @@ def wire(
     p = len(direct) - ny
     weights = list(aim.outputs.values()) if aim else []
     return GeneralizedPlant(
-        plant,
+        plant.loop,
+        plant.system,
         tuple(parts),
         Wiring(base, copies, direct, error[:p], given["setpoints"][:, :q], d[:, :q]),
         left=_padded(p - len(rows), weights, 0),

@@ -134,13 +134,13 @@ class Process:
         return float(rates.min()) if len(rates) else 0.0
 
     @cached_property
-    def _actuated(self) -> Plant:
+    def _actuated(self) -> LinearSystem:
         loop = self.plant.loop[self.output_order, self.input_order]
         loop = loop.wired(np.eye(len(self.outputs)), np.diag(self.gains))
         if any(actuator.lag for actuator in self.actuators):
             lags = block_diagonal([lag(actuator.lag) for actuator in self.actuators])
             loop = loop @ (lags.discretize(loop.dt) if loop.dt else lags)
-        return replace(self.plant, system=loop, disturbances=())
+        return loop
 
 
 def lag(time: float) -> LinearSystem:

@@ -230,7 +230,7 @@ class Scenario:
         with at("worst_of"):
             if not (self.needs_analysis or self._is_nominal):
                 raise InputError("applies only to the nominal and the worst plant")
-            return find_name(self.plan.worst_of, [*self._problem.performances, "rs"], "figure")
+            return find_name(self.plan.worst_of, [*self._problem.performance_names, "rs"], "figure")
 
 
 def _stated_process(plan: Plan, plant: Plant, design: Plant, name: str) -> Process:

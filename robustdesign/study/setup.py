@@ -12,6 +12,7 @@ from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import build_plant
 from robustdesign.study.format.registry import FAMILIES, MODELS
+from robustdesign.study.format.robustness import build_problem
 from robustdesign.study.format.schema import StudyTable
 from robustdesign.study.results import ControllerResult
 from robustdesign.tuning import Task
@@ -41,7 +42,7 @@ class Setup:
         with at("plant"):
             parameters = table.uncertainty.parameters
             plant = build_plant(table.plant, parameters, folder=folder, models=MODELS)
-        problem = Problem(plant, table.uncertainty, table.performance, table.frequency)
+        problem = build_problem(plant, table.uncertainty, table.performance, table.frequency)
 
         structures = {}
         for name, entry in table.controllers.items():

@@ -7,7 +7,7 @@ from typing import Literal
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import ControllerFamily
-from robustdesign.loop.problem import Problem
+from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.simulation import Scenario
 from robustdesign.tuning.goal import Goal
 from robustdesign.tuning.tables import GoalTable
@@ -23,14 +23,17 @@ class Quantity:
     Attributes
     ----------
     kind : {"peak", "low_frequency", "index"}
+    requirement : Requirement or None
+        That of a peak; for the low-frequency sensitivity, that of S.
     source : str
-        The key of a channel, or the name of a scenario.
+        The name of a scenario.
     index : tuple of str
         The keys that lead to a figure in the scenario's response.
     """
 
     kind: Literal["peak", "low_frequency", "index"]
-    source: str
+    requirement: Requirement | None = None
+    source: str = ""
     index: tuple[str, ...] = ()
 
 
@@ -95,13 +98,15 @@ class Task:
 
 
 def _known_quantities(problem: Problem, scenarios: Mapping[str, Scenario]) -> dict[str, Quantity]:
-    channels = [f"{kind}.{name}" for kind in ("rp", "np") for name in problem.performances]
-    channels += ["rs"] * problem.has_uncertainty + ["peaks.S", "peaks.T", "peaks.KS"]
-    known = {key: Quantity("peak", key) for key in channels}
-    known[LOW_FREQUENCY] = Quantity("low_frequency", "peaks.S")
+    # An optimiser would gladly move a peak of RS out of the band, where it does the same harm.
+    known = {
+        each.path: Quantity("peak", each.over(ALL_FREQUENCIES) if each.kind == "rs" else each)
+        for each in problem.requirements
+    }
+    known[LOW_FREQUENCY] = Quantity("low_frequency", problem.peaks["S"])
     for name, scenario in scenarios.items():
         for index in scenario.quantities():
-            known[".".join(("scenarios", name, *index))] = Quantity("index", name, index)
+            known[".".join(("scenarios", name, *index))] = Quantity("index", None, name, index)
     return known
 
 
@@ -158,8 +163,8 @@ def _check_levels(
 
 
 def _default_goal(problem: Problem, limits: Mapping[str, float]) -> list[str]:
-    if problem.performances:
-        return [f"rp.{name}" for name in problem.performances]
+    if problem.rp:
+        return [requirement.path for requirement in problem.rp.values()]
     if limits:
         return []
     raise InputError(

@@ -13,7 +13,7 @@ from robustdesign.analysis import analyze_loop, peak_figure, random_plants, wors
 from robustdesign.analysis import robustness as figures
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
-from robustdesign.loop import closed_state_space as realization
+from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.systems.state_space import LinearSystem
 
 S = 1j * np.geomspace(1e-4, 1e4, 40001)
@@ -21,7 +21,7 @@ PI = [["2.4e-2(75s+1)/s", 0], [0, "-2.4e-2(75s+1)/s"]]
 
 
 def quick(problem, K, key):
-    return peak_figure(problem, on_error(problem, K), key, quick=True)
+    return peak_figure(problem.requirement(key), on_error(problem, K), quick=True)
 
 
 def test_without_uncertainty_rs_is_zero_and_rp_is_np():
@@ -49,7 +49,7 @@ def test_a_single_loop_has_the_closed_forms(seed):
         {kind: "0.2(2s+1)/(s+1)"},
         {"p": {"weight": f"0.5+{speed}/s"}},
     )
-    figure = peak_figure(problem, on_error(problem, f"{gain}(1+0.5/s)"), "rp.p")
+    figure = peak_figure(problem.requirement("rp.p"), on_error(problem, f"{gain}(1+0.5/s)"))
     loop = gain * (1 + 0.5 / S) * np.exp(-delay * S) / ((S + 1) * (lag * S + 1))
     nominal = np.abs((0.5 + speed / S) / (1 + loop))
     robust = np.abs(0.2 * (2 * S + 1) / (S + 1) * loop / (1 + loop))
@@ -112,8 +112,10 @@ def test_uncertainty_can_undo_an_exact_feedforward():
         "1/(s+1)", {"input": 0.1}, {"p": {"weight": "1/s", "inputs": "disturbances"}}, Gd="1/(s+1)"
     )
     controller = Controller(LinearSystem.static([[1, -1, -1]]), 1)
-    assert peak_figure(problem, controller, "np.p", quick=True).upper == approx(0, abs=1e-9)
-    robust = peak_figure(problem, controller, "rp.p", quick=True)
+    assert peak_figure(problem.requirement("np.p"), controller, quick=True).upper == approx(
+        0, abs=1e-9
+    )
+    robust = peak_figure(problem.requirement("rp.p"), controller, quick=True)
     assert robust.unbounded and "under the uncertainty 'input'" in robust.notes[0]
 
 
@@ -157,8 +159,8 @@ def test_the_way_a_plant_is_typed_does_not_matter():
 
 
 def test_a_wrong_realization_is_not_certified(monkeypatch):
-    original = realization.open_loop
-    monkeypatch.setattr(realization, "open_loop", lambda channel: original(channel) * 1.01)
+    original = GeneralizedPlant.state_space
+    monkeypatch.setattr(GeneralizedPlant, "state_space", lambda channel: original(channel) * 1.01)
     figure = quick(make_problem("1/(s+1)", {"input": 0.5}), "(s+1)/s", "rs")
     assert not figure.certified and "differ" in figure.notes[0]
     assert figure.upper == approx(0.5, rel=1e-4)
@@ -173,7 +175,7 @@ def test_a_disagreement_of_the_solvers_is_shown(monkeypatch):
 
     monkeypatch.setattr(figures, "mu", skewed)
     problem = make_problem("1/(s+1)", {"input": 0.5})
-    figure = peak_figure(problem, on_error(problem, "(s+1)/s"), "rs")
+    figure = peak_figure(problem.requirement("rs"), on_error(problem, "(s+1)/s"))
     assert not figure.confirmation.agrees and "lmi gives 0.505" in figure.notes[0]
 
 
@@ -197,7 +199,7 @@ def test_the_worst_case_puts_a_pole_on_the_axis(uncertainty):
     import control
 
     problem, controller = column(uncertainty)
-    rs = peak_figure(problem, controller, "rs")
+    rs = peak_figure(problem.requirement("rs"), controller)
     case = rs.worst_case
     delta = case.to_control()
     assert (delta.poles().real < 0).all()
@@ -219,7 +221,7 @@ def test_the_worst_case_puts_a_pole_on_the_axis(uncertainty):
 @pytest.mark.parametrize("uncertainty", UNCERTAINTIES)
 def test_the_worst_plant_reaches_the_worst_gain_and_random_ones_do_not(uncertainty):
     problem, controller = column(uncertainty)
-    figure = peak_figure(problem, controller, "rp.p")
+    figure = peak_figure(problem.requirement("rp.p"), controller)
     s = np.append(S[::40], 1j * figure.worst_gain.omega)
 
     def gain(plant):
@@ -245,7 +247,7 @@ def test_output_uncertainty_leaves_the_disturbance_path_alone():
 def test_contributions_predict_the_effect_of_a_weight():
     def figure(weight):
         problem, controller = column({"input": [weight, 0.2], "output": 0.05})
-        return peak_figure(problem, controller, "rp.p")
+        return peak_figure(problem.requirement("rp.p"), controller)
 
     before, after = figure(0.3), figure(0.303)
     assert list(before.contributions) == [
@@ -292,7 +294,7 @@ def test_a_sampled_loop_is_not_certified_and_tends_to_the_continuous_one():
     problem = make_problem("exp(-s)/(tau*s+1)", uncertainty, {"p": {"weight": "0.4+0.1/s"}})
     controller = on_error(problem, "2(1+1/(4s))")
     continuous, fine, coarse = (
-        peak_figure(problem, c, "rp.p", quick=True)
+        peak_figure(problem.requirement("rp.p"), c, quick=True)
         for c in (controller, controller.sampled(0.03), controller.sampled(0.7))
     )
     assert continuous.upper < fine.upper < 1.015 * continuous.upper < coarse.upper

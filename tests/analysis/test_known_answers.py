@@ -76,7 +76,7 @@ def test_only_an_exact_type_2_filter_is_bounded(kind, error):
     problem = boiler(uncertainty={kind: 0.1})
     controller = boiler_imc(problem, 300, 28, type_2_lead(problem, 44) + error, 44)
     for key in ("rp.d", "rp.rd"):
-        figure = peak_figure(problem, controller, key, quick=True)
+        figure = peak_figure(problem.requirement(key), controller, quick=True)
         assert figure.unbounded is bool(error)
         assert figure.certified is not bool(error)
 
@@ -110,7 +110,8 @@ def test_distillation_column(distillation):
 
 
 def test_the_lmi_solver_gives_the_same_figure(distillation):
-    figure = peak_figure(*distillation, "rp.p", solver="lmi", jobs=1, quick=True)
+    problem, controller = distillation
+    figure = peak_figure(problem.rp["p"], controller, solver="lmi", jobs=1, quick=True)
     assert figure.upper == approx(5.78183, rel=5e-4)
 
 
@@ -130,7 +131,7 @@ def test_spinning_satellite():
 
 def test_uncertain_damper():
     problem = make_problem("1/(s^2+c*s+1)", {"parameters": {"c": {"nominal": 1, "percent": 100}}})
-    rs = peak_figure(problem, on_error(problem, 0), "rs")
+    rs = peak_figure(problem.requirement("rs"), on_error(problem, 0))
     assert (rs.upper, rs.lower, rs.omega) == approx((1, 1, 1), rel=1e-3)
     assert rs.worst_case.parameters["c"] == approx(0, abs=1e-6)
     assert rs.curve.lower.max() == approx(1)
@@ -143,7 +144,7 @@ def test_de_gaston_and_safonov():
         "q3": {"nominal": 6, "min": 5.7, "max": 6.3},
     }
     problem = make_problem("q1/(s(s+q2)(s+q3))", {"parameters": parameters})
-    rs = peak_figure(problem, on_error(problem, "(s+2)/(s+10)"), "rs")
+    rs = peak_figure(problem.requirement("rs"), on_error(problem, "(s+2)/(s+10)"))
     assert rs.certified
     assert rs.lower == approx(0.2926205, rel=1e-5)
     assert rs.lower <= rs.upper < 0.296

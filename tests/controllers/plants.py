@@ -58,7 +58,7 @@ def make(kind, G, Gd=None, **keys):
 
 def is_stable(structure, values=None):
     controller = structure.build(values or structure.values())
-    return check_stability(structure.plant, controller).stable
+    return check_stability(structure.plant.loop, controller).stable
 
 
 def loop_gain(structure, values=None):

@@ -3,10 +3,14 @@
 from pathlib import Path
 
 from robustdesign.controllers import FAMILIES, Controller
-from robustdesign.loop.problem import Problem
-from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.robustness import (
+    FrequencyTable,
+    PerformanceTable,
+    UncertaintyTable,
+    build_problem,
+)
 
 # Skogestad and Postlethwaite, Multivariable Feedback Control, section 8.11.3.
 DISTILLATION = [["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]]
@@ -26,7 +30,7 @@ def make_problem(G, uncertainty=None, performances=None, band=None, **plant):
         PlantTable.read({"G": G, **plant}), table.parameters, folder=Path(), models={}
     )
     aims = {name: PerformanceTable.read(aim) for name, aim in (performances or {}).items()}
-    return Problem(model, table, aims, FrequencyTable.read(band or {}))
+    return build_problem(model, table, aims, FrequencyTable.read(band or {}))
 
 
 def on_error(problem, K):

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Gains
-from robustdesign.loop.tables import FrequencyTable, UncertaintyTable
+from robustdesign.study.format.robustness import FrequencyTable, UncertaintyTable
 
 OMEGA = np.array([0.03, 0.7, 4.0])
 G = [["k/(s+1)", "exp(-s)/(3s+1)", 0.2], ["1/s", "-2/(s+2)", "1/(s+4)"]]
@@ -36,7 +36,7 @@ def problem():
 
 def test_closing_m_with_delta_gives_the_perturbed_loop(problem):
     rng = np.random.default_rng(0)
-    channel, gains = problem.channel("rp.all"), random_gains(rng)
+    channel, gains = problem.requirement("rp.all").generalized_plant(), random_gains(rng)
     matrices = channel.on_grid(OMEGA).matrix(gains)
     real = 0.6
     diagonal, full = np.diag(random_complex(rng, 3)), random_complex(rng, 3, 3)
@@ -66,7 +66,7 @@ def test_closing_m_with_delta_gives_the_perturbed_loop(problem):
 @pytest.mark.parametrize("parts", [1, 2, 3])
 def test_pull_back_is_the_derivative(problem, key, parts):
     rng = np.random.default_rng(1)
-    sweep = problem.channel(key).on_grid(OMEGA)
+    sweep = problem.requirement(key).generalized_plant().on_grid(OMEGA)
     gains, change = Gains(*random_gains(rng)[:parts]), random_gains(rng)[:parts]
     slope = random_complex(rng, *sweep.matrix(gains).shape)
 
@@ -86,13 +86,21 @@ def test_pull_back_is_the_derivative(problem, key, parts):
 def test_the_sensitivity_keeps_its_digits_under_high_gain():
     problem = make_problem("1/s", performances={"p": {"weight": "1/s^2"}})
     omega = np.array([1e-12])
-    matrix = problem.channel("np.p").on_grid(omega).matrix(Gains(1 / (1j * omega)[None, None]))
+    matrix = (
+        problem.requirement("np.p")
+        .generalized_plant()
+        .on_grid(omega)
+        .matrix(Gains(1 / (1j * omega)[None, None]))
+    )
     assert matrix[0, 0, 0] == pytest.approx(1, rel=1e-12)
 
 
 def test_a_problem_pickles(problem):
     copy, gains = pickle.loads(pickle.dumps(problem)), random_gains(np.random.default_rng(2))
-    first, second = (p.channel("rp.all").on_grid(OMEGA).matrix(gains) for p in (problem, copy))
+    first, second = (
+        p.requirement("rp.all").generalized_plant().on_grid(OMEGA).matrix(gains)
+        for p in (problem, copy)
+    )
     np.testing.assert_array_equal(first, second)
 
 

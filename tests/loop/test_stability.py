@@ -17,7 +17,7 @@ from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstac
 
 def verdict(G, K, **plant):
     problem = make_problem(G, **plant)
-    return check_stability(problem.plant, on_error(problem, K))
+    return check_stability(problem.open_loop, on_error(problem, K))
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_an_ideal_pid_is_analyzed_as_written(G, derivative, stable):
     problem = make_problem(G)
     controller = structured(problem, type="transfer", K=f"0.5+0.3/s+{derivative}s")
     assert controller.lead
-    assert check_stability(problem.plant, controller).stable is stable
+    assert check_stability(problem.open_loop, controller).stable is stable
 
 
 @pytest.mark.parametrize(("delay", "limit"), [(0, 2), (1, 1), (0.5, 2)])
@@ -156,13 +156,13 @@ def test_sampled_integrator(delay, limit):
     plant = make_problem(f"exp(-{delay}s)/s").plant
     for factor in (0.999, 1, 1.001):
         controller = Controller.on_error(LinearSystem.static([[factor * limit]], dt=1.0), 0)
-        assert check_stability(plant, controller).stable is (factor < 1)
+        assert check_stability(plant.loop, controller).stable is (factor < 1)
 
 
 def test_sampling_at_an_undamped_pole_hides_it():
     plant = make_problem("1/(s^2+1)").plant
     gain = LinearSystem.static([[0.1]], dt=2 * math.pi)
-    assert check_stability(plant, Controller.on_error(gain, 0)).stable is False
+    assert check_stability(plant.loop, Controller.on_error(gain, 0)).stable is False
 
 
 @pytest.mark.parametrize("gain", [1.6, 3, 10])
@@ -237,7 +237,7 @@ def test_verdict_agrees_with_exact_arithmetic(delayed, seed, decades):
     truth = is_stable(plant, controller, delay)
     assume(truth is not None)
     allowed = (truth, None) if delayed and decades > 3 else (truth,)
-    assert check_stability(problem.plant, law).stable in allowed
+    assert check_stability(problem.open_loop, law).stable in allowed
 
 
 def test_a_large_plant_agrees_with_its_decoupled_loops():
@@ -253,7 +253,7 @@ def test_a_large_plant_agrees_with_its_decoupled_loops():
     problem = make_problem(G)
     for last, stable in ((1.55, True), (1.59, False)):
         controller = on_error(problem, np.diag([0.5] * 9 + [last]))
-        assert check_stability(problem.plant, controller).stable is stable
+        assert check_stability(problem.open_loop, controller).stable is stable
 
 
 def test_a_removable_mode_that_is_not_there_decides_nothing():

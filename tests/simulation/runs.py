@@ -2,11 +2,10 @@
 
 from robustdesign.analysis import analyze_loop
 from robustdesign.controllers import FAMILIES
-from robustdesign.loop.problem import Problem
-from robustdesign.loop.tables import PerformanceTable, UncertaintyTable
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import PlantTable, build_plant
 from robustdesign.study.format.registry import MODELS
+from robustdesign.study.format.robustness import PerformanceTable, UncertaintyTable, build_problem
 from robustdesign.study.format.scenarios import ActuatorTable, ScenarioTable
 
 
@@ -25,7 +24,7 @@ def prepare(plant, controller, /, uncertainty=None, weight=None, plants=None, sh
     """Return the scenario, the structure and the problem."""
     stated = UncertaintyTable.read(uncertainty or {})
     aims = {"p": PerformanceTable.read({"weight": weight})} if weight else {}
-    problem = Problem(plant_of(plant, stated.parameters), stated, aims)
+    problem = build_problem(plant_of(plant, stated.parameters), stated, aims)
     others = {name: plant_of(other) for name, other in (plants or {}).items()}
     actuators = {name: ActuatorTable.read(keys) for name, keys in (shared or {}).items()}
     scenario = Scenario(

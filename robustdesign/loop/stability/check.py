@@ -13,7 +13,6 @@ from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
-from robustdesign.plants.plant import Plant
 from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
@@ -21,9 +20,10 @@ _ROUNDING = 50 * np.finfo(float).eps
 _SUSPECT = 1e-5
 
 
-def check_stability(plant: Plant, controller: Controller) -> Stability:
+def check_stability(plant: LinearSystem, controller: Controller) -> Stability:
     """Decide whether every mode of the nominal loop decays, hidden ones included.
 
+    `plant` is the open loop from the controls to the measurements.
     Rational and sampled loops are judged by their eigenvalues, and loops with delays by the
     argument principle, with no approximation of the delays.
     """
@@ -31,7 +31,7 @@ def check_stability(plant: Plant, controller: Controller) -> Stability:
     if isinstance(pair, Stability):
         return pair
     verdict = loop_stability(*pair)
-    if verdict.stable and pair[0].dt and _delays_between_states(plant.loop):
+    if verdict.stable and pair[0].dt and _delays_between_states(plant):
         return undecided(
             "the plant has a delay between two states, which has no exact sampled form; "
             "with that delay interpolated the loop is stable"
@@ -52,7 +52,7 @@ def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
     return _rational_stability(plant, feedback)
 
 
-def closed_loop_modes(plant: Plant, controller: Controller) -> tuple[ComplexArray, float]:
+def closed_loop_modes(plant: LinearSystem, controller: Controller) -> tuple[ComplexArray, float]:
     """Return the poles of a stable loop as points s, and a distance that they keep from the axis.
 
     A loop with delays has infinitely many poles, and none is listed.
@@ -72,9 +72,9 @@ def to_s_plane(poles: Any, dt: float) -> ComplexArray:
     return np.log(poles[poles != 0]) / dt if dt else poles
 
 
-def sample_time(plant: Plant, dt: float) -> float:
+def sample_time(plant: LinearSystem, dt: float) -> float:
     """Return the sample time of the loop that a controller with sample time `dt` closes."""
-    own = plant.system.dt
+    own = plant.dt
     if own and dt and not math.isclose(own, dt, rel_tol=1e-9):
         raise InputError(f"the controller's sample time {dt:g} is not the plant's, {own:g}")
     return own or dt
@@ -89,13 +89,15 @@ def sampled(system: LinearSystem, dt: float) -> LinearSystem:
 _led = lru_cache(maxsize=16)(Lead.into_inputs)
 
 
-def _loop(plant: Plant, controller: Controller) -> tuple[LinearSystem, LinearSystem] | Stability:
+def _loop(
+    plant: LinearSystem, controller: Controller
+) -> tuple[LinearSystem, LinearSystem] | Stability:
     """Return the two proper systems in the loop: u to y, and y to u."""
     feedback = controller.part("measurement")
     dt = sample_time(plant, feedback.dt)
     if dt and not feedback.dt and (feedback.n_states or len(feedback.delays)):
         raise InputError(f"the plant is discrete, so the controller needs sample_time = {dt:g}")
-    forward = _led(controller.lead, sampled(plant.loop, dt))
+    forward = _led(controller.lead, sampled(plant, dt))
     if forward is None:
         return undecided(
             "the controller is improper and the plant does not roll off enough to make the loop "

@@ -9,9 +9,9 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
 from robustdesign.controllers import ControllerTable
-from robustdesign.loop.tables import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.study.format.plant import PlantTable
 from robustdesign.study.format.registry import FAMILIES
+from robustdesign.study.format.robustness import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.study.format.scenarios import ActuatorTable, ScenarioTable
 from robustdesign.study.published import PublishedTable
 from robustdesign.tuning import GoalTable, TuningTable

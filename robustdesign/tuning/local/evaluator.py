@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -47,10 +46,14 @@ class TrialEvaluator:
         self.solver = solver
         self.space = Space(task.structure.parameters)
         self.on_lmi = solver.strip().casefold().startswith("lmi")
-        self.channels = {
-            path: task.problem.channel(quantity.source, task.structure.dt)
+        self._requirements = {
+            path: quantity.requirement
             for path, quantity in task.quantities.items()
-            if quantity.kind != "index"
+            if quantity.requirement
+        }
+        self.channels = {
+            path: requirement.generalized_plant(task.structure.dt)
+            for path, requirement in self._requirements.items()
         }
         # No grid sees mu of real blocks alone, and a goal cannot wait for a check to find it.
         self.searched = tuple(
@@ -77,17 +80,7 @@ class TrialEvaluator:
 
     def band(self, path: str) -> tuple[float, float]:
         """Return the frequencies over which the peak of a quantity is taken."""
-        return self._problem(path).band_of(self.task.structure.dt)
-
-    def _problem(self, path: str) -> Problem:
-        # An optimiser would gladly move a peak of RS out of the band, where it does the same harm.
-        return self._without_band if path == "rs" else self.task.problem
-
-    @cached_property
-    def _without_band(self) -> Problem:
-        problem = copy.copy(self.task.problem)
-        problem.band = (0.0, math.inf)
-        return problem
+        return self._requirements[path].band_of(self.task.structure.dt)
 
     @cached_property
     def grid(self) -> RealArray:
@@ -96,7 +89,7 @@ class TrialEvaluator:
         omega = self._grid_of(self.task.problem, density)
         if "rs" not in self.channels:
             return omega
-        wide = self._grid_of(self._without_band, density / 2)
+        wide = self._grid_of(self._requirements["rs"].problem, density / 2)
         low, high = self.task.problem.band
         return np.union1d(omega, wide[(wide < low) | (wide > high)])
 
@@ -129,7 +122,7 @@ class TrialEvaluator:
             with np.errstate(all="ignore"):
                 if not rigorous and structure.stabilizes(values):
                     return None
-                verdict = check_stability(self.task.problem.plant, structure.build(values))
+                verdict = check_stability(self.task.problem.open_loop, structure.build(values))
         except UNUSABLE:
             return HOPELESS
         if verdict.stable:
@@ -141,7 +134,7 @@ class TrialEvaluator:
         try:
             with np.errstate(all="ignore"):
                 controller = self.task.structure.build(self.space.values(point))
-                verdict = check_stability(self.task.problem.plant, controller)
+                verdict = check_stability(self.task.problem.open_loop, controller)
                 if verdict.stable:
                     self.check(point, self.task.quantities)
         except UNUSABLE as error:
@@ -158,7 +151,7 @@ class TrialEvaluator:
             quantity = task.quantities[path]
             if quantity.kind == "peak":
                 peak = peak_figure(
-                    self._problem(path), controller, path, solver=self.solver, jobs=1, quick=True
+                    self._requirements[path], controller, solver=self.solver, jobs=1, quick=True
                 )
                 found[path] = Checked(float(peak.upper), float(peak.omega))
             elif quantity.kind == "low_frequency":

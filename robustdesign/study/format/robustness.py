@@ -1,0 +1,175 @@
+"""The tables that state uncertainty, performance and the band, and the problem that they give."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
+
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.tables import Name, Named, NotNegative, Positive, Several, Table
+from robustdesign.loop.generalized_plant import Kind, poles_of
+from robustdesign.loop.standard_loop import DynamicUncertainty, Performance, StandardLoop
+from robustdesign.plants.formulas.weights import read_weight
+from robustdesign.plants.plant import Plant
+from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.systems.state_space import LinearSystem
+
+_KINDS: tuple[Kind, ...] = ("input", "additive", "output")
+
+
+class DynamicUncertaintyTable(Table):
+    """One of ``[uncertainty.input]``, ``.output`` and ``.additive``: the error ``weight * Delta``.
+
+    Without `structure`, input and output errors are diagonal and an additive one is full.
+    """
+
+    weight: Any
+    structure: Literal["diagonal", "full"] | None = None
+    name: Name | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """Take anything but a table for the weight."""
+        return value if isinstance(value, Mapping) else {"weight": value}
+
+
+class UncertaintyTable(Table):
+    """``[uncertainty]``: how the real plant may differ from the model."""
+
+    input: Several[DynamicUncertaintyTable] = []
+    output: Several[DynamicUncertaintyTable] = []
+    additive: Several[DynamicUncertaintyTable] = []
+    parameters: Named[UncertainParameter] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_weight_lists_whole(cls, data: Any) -> Any:
+        """Read a bare list of weights as one table, with a weight for each channel."""
+        if not isinstance(data, Mapping):
+            return data
+        return {key: _as_one_table(value) for key, value in data.items()}
+
+
+def _as_one_table(value: Any) -> Any:
+    weights = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(weights, list | tuple) or not weights:
+        return value
+    has_tables = any(isinstance(item, Mapping | Table) for item in weights)
+    return value if has_tables else {"weight": value}
+
+
+class PerformanceTable(Table):
+    """``[performance.NAME]``: weights on the error and the effort, and what excites the loop."""
+
+    weight: Any
+    inputs: Several[Literal["setpoints", "disturbances", "inputs"]] = ["setpoints"]
+    effort: Any = None
+
+    @model_validator(mode="after")
+    def _needs_an_input(self) -> Self:
+        if not self.inputs:
+            raise InputError('is empty: name "setpoints", "disturbances" or "inputs"', "inputs")
+        return self
+
+
+class FrequencyTable(Table):
+    """``[frequency]``: the band over which figures are taken, by default 0 to infinity."""
+
+    min: NotNegative = 0.0
+    max: Positive | None = None
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The lowest and the highest frequency."""
+        return self.min, math.inf if self.max is None else self.max
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        for key, value in (("min", self.min), ("max", self.max)):
+            if value and not 1e-15 <= value <= 1e15:
+                raise InputError(
+                    f"{value:g} is outside the limits 1e-15 to 1e15; "
+                    "leave the key out for a band that is open at this end",
+                    key,
+                )
+        if self.max is not None and self.max <= self.min:
+            raise InputError(f"must be greater than min = {self.min:g}, got {self.max:g}", "max")
+        return self
+
+
+def build_problem(
+    plant: Plant,
+    uncertainty: UncertaintyTable | None = None,
+    performances: Mapping[str, PerformanceTable] | None = None,
+    frequency: FrequencyTable | None = None,
+) -> StandardLoop:
+    """Return the standard loop around `plant`, with every weight read and checked."""
+    with at("uncertainty"):
+        dynamics = _read_dynamics(plant, uncertainty or UncertaintyTable())
+    aims = {}
+    for name, table in (performances or {}).items():
+        with at("performance", name):
+            aims[name] = _read_performance(plant, table)
+    band = (frequency or FrequencyTable()).band
+    problem = StandardLoop(plant=plant, dynamics=dynamics, performances=aims, band=band)
+    problem.band_of(0.0)  # Refuses a band beyond a discrete plant's Nyquist frequency.
+    return problem
+
+
+def _read_dynamics(plant: Plant, uncertainty: UncertaintyTable) -> tuple[DynamicUncertainty, ...]:
+    dynamics: list[DynamicUncertainty] = []
+    for kind in _KINDS:
+        tables = getattr(uncertainty, kind)
+        for index, table in enumerate(tables):
+            several = len(tables) > 1
+            with at(kind, index) if several else at(kind):
+                name = table.name or (f"{kind}{index + 1}" if several else kind)
+                if name in ("performance", *plant.lft.names, *(d.name for d in dynamics)):
+                    raise InputError(f"the name {name!r} is taken; choose another", "name")
+                dynamics.append(_read_dynamic(plant, kind, name, table))
+    return tuple(dynamics)
+
+
+def _read_dynamic(
+    plant: Plant, kind: Kind, name: str, table: DynamicUncertaintyTable
+) -> DynamicUncertainty:
+    into = plant.inputs if kind == "input" else plant.outputs
+    out_of = plant.outputs if kind == "output" else plant.inputs
+    structure = table.structure or ("full" if kind == "additive" else "diagonal")
+    if structure == "diagonal" and len(into) != len(out_of):
+        raise InputError(
+            f'a plant of {len(into)} x {len(out_of)} has no diagonal; use "full"', "structure"
+        )
+    channels = into if structure == "diagonal" else None
+    weight = _read_weight(table.weight, into, plant.dt, "weight")
+    return DynamicUncertainty(kind, name, weight, (len(into), len(out_of)), channels)
+
+
+def _read_performance(plant: Plant, table: PerformanceTable) -> Performance:
+    if "disturbances" in table.inputs and not plant.disturbances:
+        raise InputError(
+            'the plant has no disturbances; add Gd to [plant], or use "inputs" for a load at '
+            "the plant's inputs",
+            "inputs",
+        )
+    outputs = {"error": _read_weight(table.weight, plant.outputs, plant.dt, "weight")}
+    if table.effort is not None:
+        outputs["effort"] = _read_weight(table.effort, plant.inputs, plant.dt, "effort")
+    return Performance(outputs, tuple(dict.fromkeys(table.inputs)))
+
+
+def _read_weight(value: Any, channels: Sequence[str], dt: float, key: str) -> LinearSystem:
+    """Return a weight that is not unstable, in the time of a plant with sample time `dt`."""
+    with at(key):
+        weight = read_weight(value, len(channels))
+        if (poles_of(weight).real > 0).any():
+            raise InputError(
+                "a weight must not be unstable; only its size counts, so mirror the pole: "
+                "write (s + 1) for (s - 1)"
+            )
+        if not weight.n_states and not len(weight.delays):
+            return LinearSystem.static(weight.d)
+        if weight.dt and not math.isclose(weight.dt, dt, rel_tol=1e-9):
+            raise InputError("a discrete weight needs a discrete plant of the same sample time")
+        return weight.discretize(dt, "tustin") if dt and not weight.dt else weight
