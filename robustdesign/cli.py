@@ -114,7 +114,7 @@ def tune(
     The same command resumes an interrupted search.
     """
     from robustdesign.report.terminal import progress_bars
-    from robustdesign.study.format.tuned_file import write_tuned_study
+    from robustdesign.study.tuned_file import write_tuned_study
 
     loaded = rd.load_study(study)
     folder = _output_folder(out, study)

@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 import robustdesign as rd
-from robustdesign.study.format.tuned_file import write_tuned_study
+from robustdesign.study.tuned_file import write_tuned_study
 
 START = '[plant]\nG = "1/(s + 1)"\n\n'
 HEADER = '[controllers.c]\ntype = "pid"\nterms = "PI"\n'
