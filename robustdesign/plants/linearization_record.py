@@ -56,7 +56,7 @@ class Linearization(Record):
             poles_imaginary=poles.imag.tolist(),
             formulas={y: {u: _formula(g) for u, g in row.items()} for y, row in elements.items()},
             gains={y: {u: _gain(g) for u, g in row.items()} for y, row in elements.items()},
-            system=SystemRecord.of(plant.system),
+            system=SystemRecord.of(plant.system, plant.inputs + plant.disturbances, plant.outputs),
         )
 
 

@@ -1,4 +1,8 @@
-"""Study files in, results out."""
+"""Study files in, results out.
+
+`format` reads a file into plain values, `setup` builds the problem and the controllers from them,
+and `run` analyses or tunes. Start at `run`.
+"""
 
 from robustdesign.study.results import ControllerResult, Results, load_results
 from robustdesign.study.run import analyze, tune

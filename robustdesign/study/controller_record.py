@@ -8,9 +8,10 @@ from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name
 from robustdesign.common.records import Record
 from robustdesign.controllers import Controller
+from robustdesign.plants.plant import Plant
 from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem
-from robustdesign.systems.stored import SystemRecord
+from robustdesign.systems.stored import SystemRecord, with_names
 
 PARTS = ("feedback", "setpoint", "feedforward", "all")
 
@@ -34,10 +35,12 @@ class ControllerRecord(Record):
     lead_time: float
 
     @classmethod
-    def of(cls, controller: Controller) -> Self:
-        """Record `controller`."""
+    def of(cls, controller: Controller, plant: Plant) -> Self:
+        """Record `controller`, with the names of the signals that it shares with `plant`."""
+        setpoints = [f"{name}_setpoint" for name in plant.outputs]
+        measured = [*setpoints, *plant.outputs, *plant.disturbances]
         return cls(
-            system=SystemRecord.of(controller.system),
+            system=SystemRecord.of(controller.system, measured, plant.inputs),
             n_measurements=controller.n_measurements,
             lead=controller.lead.orders,
             lead_time=controller.lead.time,
@@ -64,7 +67,12 @@ class ControllerRecord(Record):
 
     def to_control(self, part: str, pade: int | None) -> Any:
         """Return one of `PARTS` as a python-control system, the lead included."""
-        proper = self.part(part).to_control(pade)
+        n, names = self.n_measurements, self.system.inputs
+        inputs = dict(zip(PARTS, (names[n : 2 * n], names[:n], names[2 * n :], names), strict=True))
+        system = self._with_lead(self.part(part).to_control(pade))
+        return with_names(system, inputs[find_name(part, PARTS, "part")], self.system.outputs)
+
+    def _with_lead(self, proper: Any) -> Any:
         if not any(self.lead):
             return proper
         import control

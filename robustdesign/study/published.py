@@ -1,66 +1,16 @@
-"""Published values, stated in a study and set beside the computed ones."""
+"""Published values, set beside the computed ones."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel
 
 from robustdesign.analysis import Peak
-from robustdesign.common.errors import InputError, at
-from robustdesign.common.names import find_name, match_name
+from robustdesign.common.errors import InputError
+from robustdesign.common.names import find_name
 from robustdesign.common.records import Record, Unlimited
-from robustdesign.common.tables import Number, Several, Table
-
-
-class PublishedValue(Table):
-    """A published number, or a list of them such as the coefficients of a polynomial."""
-
-    value: Several[Number]
-    note: str = ""
-    source: str = ""
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        """Read a bare number or list as the value."""
-        return value if isinstance(value, Mapping) else {"value": value}
-
-
-class PublishedTable(Table):
-    """``[controllers.NAME.published]``: a `source`, and values under their paths in the results."""
-
-    source: str = ""
-    values: dict[str, PublishedValue] = {}
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        """Gather the nested tables, as which TOML reads dotted keys, by path."""
-        if not isinstance(value, Mapping):
-            return value
-        entries = dict(value)
-        source = entries.pop(match_name("source", map(str, entries)), "")
-        values = {}
-        for path, leaf in _leaves(entries):
-            with at(path):
-                values[path] = PublishedValue.read(leaf)
-        return {"source": source, "values": values}
-
-    def check_names(self, known: Mapping[str, Collection[str] | None]) -> None:
-        """Check the first part of each path, and the second where `known` lists its choices."""
-        for path in self.values:
-            first, _, rest = path.partition(".")
-            with at(path):
-                names = known[find_name(first, known, "quantity")]
-                if names is not None and _split(rest, names) is None:
-                    find_name(rest.partition(".")[0], names, "name")
-
-
-def _leaves(table: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, Mapping) and not match_name("value", map(str, value)):
-            yield from ((f"{key}.{path}", leaf) for path, leaf in _leaves(value))
-        else:
-            yield str(key), value
+from robustdesign.study.format.published import PublishedTable, split_path
 
 
 class Comparison(Record):
@@ -116,7 +66,7 @@ def _look_up(path: str, node: Any) -> tuple[str, list[float]]:
     spelled = []
     while path:
         children = dict(node) if isinstance(node, BaseModel | Mapping) else {}
-        name, path = _split(path, children) or (find_name(path, children, "name"), "")
+        name, path = split_path(path, children) or (find_name(path, children, "name"), "")
         spelled.append(name)
         node = children[name]
     found = node.upper if isinstance(node, Peak) else node
@@ -124,12 +74,3 @@ def _look_up(path: str, node: Any) -> tuple[str, list[float]]:
     if not all(isinstance(number, int | float) for number in numbers):
         raise InputError("no number stands there")
     return ".".join(spelled), numbers
-
-
-def _split(path: str, names: Collection[str]) -> tuple[str, str] | None:
-    """Split off the name that `path` starts with; a name may itself hold dots."""
-    parts = path.split(".")
-    for count in range(len(parts), 0, -1):
-        if name := match_name(".".join(parts[:count]), names):
-            return name, ".".join(parts[count:])
-    return None

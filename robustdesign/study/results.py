@@ -86,6 +86,7 @@ class ControllerResult(LoopAnalysis):
         -------
         control.StateSpace
             Or a ``control.TransferFunction`` for an improper controller, such as an ideal PID.
+            Its signals have the plant's names; a set point is ``OUTPUT_setpoint``.
         """
         if self.realization is None:
             raise InputError(f"there is no controller: {self.reason}")

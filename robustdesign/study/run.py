@@ -9,8 +9,6 @@ from pathlib import Path
 from robustdesign.analysis import analyze_loop
 from robustdesign.common.errors import at, in_file
 from robustdesign.common.names import find_name
-from robustdesign.common.tables import to_number
-from robustdesign.controllers import ControllerFamily
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
@@ -19,7 +17,7 @@ from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
 from robustdesign.study.results import ControllerResult, Results, Signals
-from robustdesign.study.setup import Setup
+from robustdesign.study.setup import Setup, completed_values
 from robustdesign.study.study import Study, setup_of
 from robustdesign.tuning import Tuning, TuningTable, tune_tasks
 
@@ -150,19 +148,9 @@ def _values(
     for name, structure in setup.structures.items():
         if name not in (without or ()):
             with at("controllers", name):
-                values[name] = _completed(structure, given.get(name, {}))
+                values[name] = completed_values(structure, given.get(name, {}))
                 structure.build(values[name])
     return values
-
-
-def _completed(structure: ControllerFamily, given: Mapping[str, float]) -> dict[str, float]:
-    values = {}
-    for typed, value in given.items():
-        with at("parameters", typed):
-            values[find_name(typed, structure.parameters, "parameter")] = to_number(value)
-    if len(values) < len(structure.parameters):
-        values = structure.values() | values
-    return {name: values[name] for name in structure.parameters}
 
 
 def _marking_untuned(
@@ -245,7 +233,7 @@ def _controller_result(
         form=controller.form,
         settings=controller.settings,
         sample_time=structure.dt or None,
-        realization=ControllerRecord.of(controller),
+        realization=ControllerRecord.of(controller, structure.plant),
         scenarios={key: run.run(structure, values, loop) for key, run in setup.scenarios.items()},
         worst_case_scenarios={
             key: run.run(structure, values, loop)

@@ -1,11 +1,14 @@
 """From the tables of a study to the objects that analysis, simulation and tuning work on."""
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import find_name
+from robustdesign.common.tables import to_number
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.plants.linearization_record import Linearization
@@ -124,6 +127,17 @@ class Setup:
         with at("controllers", name):
             goal = self.table.controllers[name].goal
             return Task(name, self.problem, self.structures[name], goal, self.scenarios)
+
+
+def completed_values(structure: ControllerFamily, given: Mapping[str, float]) -> dict[str, float]:
+    """Return a value for every parameter: the given one, else the stated one, else a start."""
+    values = {}
+    for typed, value in given.items():
+        with at("parameters", typed):
+            values[find_name(typed, structure.parameters, "parameter")] = to_number(value)
+    if len(values) < len(structure.parameters):
+        values = structure.values() | values
+    return {name: values[name] for name in structure.parameters}
 
 
 def _is_free(structure: ControllerFamily) -> bool:

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+import robustdesign.study.keys as keys
 from robustdesign.common.errors import InputTypeError, in_file
 from robustdesign.common.files import read_bytes
 from robustdesign.study.bundled import find_study
 from robustdesign.study.format.schema import StudyTable
 from robustdesign.study.format.text import MAX_FILE_BYTES, decode, parse_toml, to_strict_toml
 from robustdesign.study.setup import Setup
+from robustdesign.study.views import StudyController, StudyPlant
 
 
 class Study:
@@ -24,9 +26,20 @@ class Study:
         The ``[plant]`` table, or just its ``G``.
     controllers : dict
         A ``[controllers.NAME]`` table for each name.
+    uncertainty : dict, optional
+        How the real plant may differ: ``input``, ``output``, ``additive`` and ``parameters``.
+    performance : dict, optional
+        A ``[performance.NAME]`` table, with its weights, for each name.
+    frequency : dict, optional
+        The ``min`` and ``max`` of the band over which peaks are taken.
+    plants, scenarios, actuators : dict, optional
+        Other plants, time responses, and the limits of each input, by name.
+    tuning : dict, optional
+        The budget of the search.
+    title, description, time_unit : str, optional
+        For the report.
     **tables
-        Any other key of a study file: `uncertainty`, `performance`, `frequency`, `scenarios`,
-        `actuators`, `plants`, `tuning`, `title`, `description` and `time_unit`.
+        Any other key of a study file, such as `published`.
 
     Raises
     ------
@@ -43,10 +56,55 @@ class Study:
     ... )
     """
 
-    def __init__(self, plant: Any, controllers: Mapping[str, Any], **tables: Any) -> None:
-        plant = plant if isinstance(plant, Mapping) else {"G": plant}
-        table = StudyTable.read({"plant": plant, "controllers": controllers, **tables})
-        self._setup = Setup.build(table)
+    def __init__(
+        self,
+        plant: keys.PlantKeys | keys.System,
+        controllers: Mapping[str, keys.ControllerKeys | Mapping[str, Any]],
+        *,
+        uncertainty: keys.UncertaintyKeys | None = None,
+        performance: Mapping[str, keys.PerformanceKeys] | None = None,
+        frequency: keys.FrequencyKeys | None = None,
+        plants: Mapping[str, keys.PlantKeys] | None = None,
+        scenarios: Mapping[str, keys.ScenarioKeys] | None = None,
+        actuators: Mapping[str, keys.ActuatorKeys] | None = None,
+        tuning: keys.TuningKeys | None = None,
+        title: str | None = None,
+        description: str | None = None,
+        time_unit: str | None = None,
+        **tables: Any,
+    ) -> None:
+        named = {
+            "plant": plant if isinstance(plant, Mapping) else {"G": plant},
+            "controllers": controllers,
+            "uncertainty": uncertainty,
+            "performance": performance,
+            "frequency": frequency,
+            "plants": plants,
+            "scenarios": scenarios,
+            "actuators": actuators,
+            "tuning": tuning,
+            "title": title,
+            "description": description,
+            "time_unit": time_unit,
+        }
+        given = {key: value for key, value in named.items() if value is not None}
+        self._setup = Setup.build(StudyTable.read(given | tables))
+
+    @property
+    def plant(self) -> StudyPlant:
+        """The plant: its signals, its uncertain parameters, and ``to_control()``."""
+        return StudyPlant(self._setup.problem.plant)
+
+    @property
+    def controllers(self) -> dict[str, StudyController]:
+        """Each controller by name: its type, its parameters, and ``to_control()``."""
+        setup = self._setup
+        return {
+            name: StudyController(
+                name, entry.structure.type, entry.description, setup.structures[name]
+            )
+            for name, entry in setup.table.controllers.items()
+        }
 
     def __repr__(self) -> str:
         table, plant = self._setup.table, self._setup.problem.plant

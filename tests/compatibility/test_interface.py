@@ -16,7 +16,9 @@ SIGNATURES = {
     "mu_peak": "sys, blocks, *, band=(0.0, inf), tolerance=0.001, solver='fast', jobs=None",
     "benchmark": "cases=(), *, solvers=None, extra_solvers=None, sizes=(4, 8, 12), seed=0, "
     "seconds=0.5, timeout=30.0, progress=None",
-    "Study": "plant, controllers, **tables",
+    "Study": "plant, controllers, *, uncertainty=None, performance=None, frequency=None, "
+    "plants=None, scenarios=None, actuators=None, tuning=None, title=None, description=None, "
+    "time_unit=None, **tables",
     "load_study": "source",
     "analyze": "study, *, solver='fast', jobs=None, parameters=None, sample_time=None",
     "tune": "study, *, solver='fast', jobs=None, seed=0, trials=None, time_limit=None, "
@@ -28,6 +30,7 @@ SIGNATURES = {
 ATTRIBUTES = {
     "MuBounds": "upper lower d_rows d_cols g delta failed matrix blocks solver gap verify plot",
     "MuPeak": "upper lower omega certified delta matrix notes blocks sweep plot",
+    "Study": "plant controllers",
     "Results": "controllers parameters save plot",
 }
 ERRORS = {

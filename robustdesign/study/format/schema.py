@@ -1,4 +1,4 @@
-"""The tables of a study, each checked by the package that uses it."""
+"""The whole study as one table: which tables it has, and how a controller's keys are sorted."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,10 +10,10 @@ from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
 from robustdesign.controllers import ControllerTable
 from robustdesign.study.format.plant import PlantTable
+from robustdesign.study.format.published import PublishedTable
 from robustdesign.study.format.registry import FAMILIES
 from robustdesign.study.format.robustness import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.study.format.scenarios import ActuatorTable, ScenarioTable
-from robustdesign.study.published import PublishedTable
 from robustdesign.tuning import GoalTable, TuningTable
 
 STUDY_FORMAT = 1

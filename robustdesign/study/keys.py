@@ -1,0 +1,189 @@
+"""The tables of a study as typed dictionaries, so that an editor completes their keys.
+
+They only describe; `study.format` does the checking. The pages under docs/study/ say what each
+key means.
+"""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal, TypedDict
+
+# An expression or a number, a list or matrix of them, an array, or a python-control system.
+System = Any
+Names = str | Sequence[str]
+Numbers = Mapping[str, float]
+
+
+class PlantKeys(TypedDict, total=False):
+    """``[plant]``, and each ``[plants.NAME]``."""
+
+    G: System
+    Gd: System
+    file: str | PathLike[str]
+    dt: float
+    inputs: Names
+    outputs: Names
+    disturbances: Names
+    delays: Numbers
+    model: Any
+    options: Numbers
+    operating_point: Numbers
+    guess: Numbers
+    monitored: Names
+
+
+class DynamicUncertaintyKeys(TypedDict, total=False):
+    """``[uncertainty.input]``, ``.output`` and ``.additive``."""
+
+    weight: System
+    structure: Literal["diagonal", "full"]
+    name: str
+
+
+class UncertainParameterKeys(TypedDict, total=False):
+    """One of ``[uncertainty.parameters]``."""
+
+    nominal: float
+    percent: float
+    min: float
+    max: float
+
+
+class UncertaintyKeys(TypedDict, total=False):
+    """``[uncertainty]``. A bare weight stands for its table."""
+
+    input: DynamicUncertaintyKeys | Sequence[DynamicUncertaintyKeys] | System
+    output: DynamicUncertaintyKeys | Sequence[DynamicUncertaintyKeys] | System
+    additive: DynamicUncertaintyKeys | Sequence[DynamicUncertaintyKeys] | System
+    parameters: Mapping[str, UncertainParameterKeys]
+
+
+class PerformanceKeys(TypedDict, total=False):
+    """``[performance.NAME]``."""
+
+    weight: System
+    effort: System
+    inputs: Names
+
+
+class FrequencyKeys(TypedDict, total=False):
+    """``[frequency]``."""
+
+    min: float
+    max: float
+
+
+class ParameterKeys(TypedDict, total=False):
+    """One of ``[controllers.NAME.parameters]``."""
+
+    value: float
+    min: float
+    max: float
+    scale: float
+    unit: str
+
+
+class ControllerKeys(TypedDict, total=False):
+    """``[controllers.NAME]``: the keys of every type, then those of some types."""
+
+    type: str
+    description: str
+    parameters: Mapping[str, ParameterKeys | float]
+    sample_time: float
+    tracking_time: float
+    minimize: Names
+    limits: Mapping[str, Any]
+    targets: Mapping[str, Any]
+    tradeoff: Sequence[str]
+    published: Mapping[str, Any]
+    # pid
+    structure: Literal["decentralized", "full"]
+    pairing: Any
+    terms: Names
+    form: Literal["parallel", "ideal", "series"]
+    derivative_filter: Literal["ratio", "time", "none"]
+    # transfer
+    K: System
+    Kr: System
+    Kd: System
+    # imc and discrete_imc
+    model: Mapping[str, System]
+    allpass: str
+    filter: Any
+    filter_type: int | Sequence[int]
+    reduction: Literal["none", "pid"]
+    reject: Any
+    reject_at: Literal["input", "output"]
+    order: int
+    prefilter: bool
+    invert_negative_zeros: bool
+    # decoupling
+    shapes: Any
+    feedforward: Any
+    measurement_filter: bool
+    input_dynamics: System
+
+
+class TuningKeys(TypedDict, total=False):
+    """``[tuning]``."""
+
+    trials: int
+    time_limit: float
+    pareto_points: int
+
+
+class ActuatorKeys(TypedDict, total=False):
+    """``[actuators.INPUT]``."""
+
+    min: float
+    max: float
+    rate: float
+    lag: float
+
+
+class SignalKeys(TypedDict, total=False):
+    """A set point, a disturbance or a load over time."""
+
+    step: float
+    ramp: float
+    sine: float
+    omega: float
+    period: float
+    phase: float
+    profile: Any
+    hold: bool
+    at: float
+    until: float
+
+
+class NoiseKeys(TypedDict, total=False):
+    """The noise on one measurement."""
+
+    std: float
+    interval: float
+
+
+Signals = Mapping[str, SignalKeys | Sequence[SignalKeys] | float]
+
+
+class ScenarioKeys(TypedDict, total=False):
+    """``[scenarios.NAME]``."""
+
+    duration: float
+    description: str
+    setpoints: Signals
+    disturbances: Signals
+    inputs: Signals
+    noise: Mapping[str, NoiseKeys | float]
+    actuators: Mapping[str, ActuatorKeys]
+    antiwindup: bool
+    plant: str
+    worst_of: str
+    input_gains: float | Sequence[float]
+    parameters: Numbers
+    samples: int
+    seed: int
+    score_from: float
+    settling_percent: float
+    reference: str
+    effort_weight: float
