@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Protocol, Self
@@ -176,7 +177,7 @@ class Problem(ABC):
     @property
     def has_uncertainty(self) -> bool:
         """Whether Delta has any block besides those of performance."""
-        return bool(self.dynamics or self.parameters)
+        return bool(self.dynamics or self.lft.blocks)
 
     @property
     def rs(self) -> Requirement | None:
@@ -245,6 +246,12 @@ class Problem(ABC):
         A range of no width fixes its parameter. A parameter that is not named keeps its range.
         """
         return self.with_plant(narrowed_plant(self.plant, box))
+
+    def with_lft(self, lft: ParameterLft) -> Self:
+        """Return the problem wired on another LFT of the same nominal plant."""
+        plant = copy(self.plant)
+        vars(plant).update(lft=lft, loop=self.plant.loop)
+        return self.with_plant(plant)
 
     def with_band(self, band: tuple[float, float]) -> Self:
         """Return the problem over another band. The two share their generalised plants."""

@@ -1,9 +1,9 @@
 import inspect
+import typing
 
 import control
 import numpy as np
 import pytest
-from robustdesign.study.format.parameters import ParameterTable
 
 import robustdesign as rd
 from robustdesign.controllers import FAMILIES, ControllerTable
@@ -15,7 +15,9 @@ from robustdesign.study.format.plant import PlantTable
 TABLES = {
     keys.PlantKeys: PlantTable,
     keys.DynamicUncertaintyKeys: robustness.DynamicUncertaintyTable,
-    keys.UncertainParameterKeys: ParameterTable,
+    keys.UncertainParameterKeys: typing.get_args(
+        typing.get_args(robustness.UncertaintyTable.__annotations__["parameters"])[0]
+    )[1],
     keys.UncertaintyKeys: robustness.UncertaintyTable,
     keys.PerformanceKeys: robustness.PerformanceTable,
     keys.FrequencyKeys: robustness.FrequencyTable,
