@@ -1,4 +1,13 @@
-"""Roots of real polynomials, with repeated roots and roots on the axis found exactly."""
+"""Roots of real polynomials, with repeated roots and roots on the stability limit found exactly.
+
+The roots are the eigenvalues of the companion matrix, polished by Newton's method. Rounding the
+coefficients by eps splits a root of multiplicity k into a ring of radius about ``eps^(1/k)``
+(Wilkinson, 1963), so a triple integrator would come out with an unstable pole, and a repeated lag
+would not cancel. A cluster of k estimates is therefore tested for being one root r: r is a simple
+root of the derivative of order k - 1, which locates it accurately, and it is accepted if the
+polynomial and its lower derivatives vanish at r to within the rounding of the coefficients. Such
+roots, and those at z = 1, are divided out before the others are found.
+"""
 
 import math
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,10 @@
-"""Eigenvalues, zeros and the coupling structure of state-space matrices."""
+"""Eigenvalues, zeros and the coupling structure of state-space matrices.
+
+An eigenvalue solver errs by the rounding unit times the norm of the whole matrix, which can move a
+slow pole of a stiff model across the axis. So the matrix is first permuted to block triangular
+form, by the strongly connected groups of its graph, and each block is balanced and solved alone. An
+eigenvalue that is within that block's rounding of the stability limit is put on the limit.
+"""
 
 from typing import Any
 

@@ -1,4 +1,14 @@
-"""Fast evaluation of a state space with delays, and limits at singular points."""
+"""The frequency response of a state space with delays, and its limits at singular points.
+
+With v the states and the delayed signals, the response at s solves the linear system
+``(diag(s, exp(s delays)) - coupling) v = drive u``. The signals are sorted into groups that feed
+back on themselves, which makes the system block triangular. A group of one costs a division, a
+small one a dense solve, and a large one is brought to Schur form once, after which each point costs
+n^2 operations, not n^3 (after Laub, 1981).
+
+On a mode the system is singular, although an element may be finite there, as ``s/s`` is. Its limit
+is then the constant term of its Laurent series, found by Cauchy's integral on a small circle.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,9 @@
-"""One rational function times one delay, kept as its roots."""
+"""One rational function times one delay, kept as its gain, zeros and poles.
+
+Products and quotients only join lists of roots, and cancel those that agree, so a typed pole stays
+the number that was typed. Only a sum needs a root finder: its terms go over their least common
+denominator, and the part of the numerator that they do not share is expanded and factored.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,13 @@
-"""Signal-flow forms of a matrix with uncertain parameters, laid out so that copies can merge.
+"""Block diagrams of a matrix with uncertain parameters, drawn so that copies of a factor can merge.
 
-Copies of a factor merge when they stand at the same input or at the same output. So each factor
-goes to the side where the fewest rows and columns cover all its occurrences.
+Each term of each element is a cascade of *stages*: gains, delays, and proper sections
+``above(s)/below(s)`` in controller canonical form, whose coefficients may hold parameters.
+
+Copies of a stage merge if they stand first after the same input, or last before the same output.
+So each factor goes to the input side in some columns and to the output side in some rows, chosen so
+that the fewest rows and columns cover all its occurrences. That is a least vertex cover of a
+bipartite graph, which follows from a maximum matching (König's theorem). Within a cascade, the
+stages that are shared most stand outermost.
 """
 
 from __future__ import annotations

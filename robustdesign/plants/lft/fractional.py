@@ -1,4 +1,15 @@
-"""Linear fractional forms in several operators at once: 1/s, parameters and delays."""
+"""Linear fractional forms in several operators at once: 1/s, parameters and delays.
+
+A block diagram of constant gains and of blocks that each multiply by one operator obeys
+``x = L (a x + b u)``, ``y = c x + d u``, where x lists the outputs of those blocks and the diagonal
+matrix L their operators. With ``L = I/s`` that is a state space, and series, sums, inverses and
+feedback have the same formulas.
+
+So has the Kalman decomposition (D'Andrea and Khatri, 1997): the signals that inputs can reach span
+a subspace for each operator, and that operator needs only as many copies as the subspace has
+dimensions; likewise for what the outputs see. This never moves one operator past another, so the
+result depends on the order in which the diagram was drawn.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""A plant with its uncertain parameters pulled out into a linear fractional transformation."""
+"""A plant with its uncertain parameters pulled out into a linear fractional transformation.
+
+The formulas are expanded into products of factors (`symbolic`), and drawn as a block diagram of
+integrators, delays and parameters in several ways (`cascades`). Copies of a block that carry the
+same signal are merged (`fractional`). No method finds the least LFT in general, so the best
+diagram is taken: the one with the fewest unstable modes, and then with the fewest repetitions.
+
+A diagram may still hold more unstable modes than the plant. They are marked as removable, after a
+check that they stay hidden when the parameters move.
+"""
 
 from __future__ import annotations
 

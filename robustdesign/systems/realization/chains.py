@@ -1,8 +1,14 @@
 """Triangular realisations that carry each typed pole on the diagonal, and their merging.
 
-Each element is a chain of first- and second-order lags. A pole that elements share is merged by
-the Popov-Belevitch-Hautus test at that very pole. A surplus state is written in terms of earlier
-ones, which leaves the matrix triangular and its poles untouched.
+Each element is realised as a chain of first- and second-order lags, so A is block lower triangular
+and its poles are the typed numbers, with no rounding. Side by side, the chains hold one copy of a
+shared pole p for each element, which may be more than the matrix needs.
+
+The Popov-Belevitch-Hautus test finds the spare copies (Kailath, 1980, section 2.4): a row vector v
+with ``v [A - p I, B] = 0`` is a combination of states, ``v x``, that no input moves. From rest it
+stays 0, so one of its states can be written in terms of the earlier ones and dropped. That leaves A
+triangular and its other poles untouched. The same test on the transposed system drops the copies
+that no output sees.
 """
 
 from __future__ import annotations
@@ -60,7 +66,11 @@ class Chains:
         )
 
     def controllable_at(self, pole: complex) -> Chains:
-        """Drop the states at `pole` that no input can move."""
+        """Drop the states at `pole` that no input can move.
+
+        The rows of ``[A - pole I, B, I]`` that belong to the pole are reduced by the other rows,
+        and then by each other. One that vanishes in its first two parts has v in the third.
+        """
         n, m = self.b.shape
         own = (self.poles == pole) | (self.poles == pole.conjugate())
         if not own.any():

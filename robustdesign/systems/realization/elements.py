@@ -1,4 +1,10 @@
-"""From a state space back to a transfer function for each element."""
+"""From a state space back to a transfer function for each element.
+
+The poles of an element are the eigenvalues of its minimal realisation, its zeros are the invariant
+zeros, and its gain comes from the response at one point (Varga and Sima, 1981). No polynomial is
+formed. Delay channels are treated as further inputs and outputs, and then closed one at a time by
+``g + g_out exp(-L s) g_in / (1 - g_loop exp(-L s))``.
+"""
 
 import numpy as np
 

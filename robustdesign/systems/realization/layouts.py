@@ -1,4 +1,17 @@
-"""From a matrix of transfer functions to a minimal state space with exact delays."""
+"""From a matrix of transfer functions to a minimal state space with exact delays.
+
+Each element is a sum of terms ``r(s) exp(-L s)`` with a rational r, maybe over another such sum.
+
+1. A denominator ``1 + q(s)`` with delays in q becomes an internal feedback loop around ``-q``, so
+   that only sums of terms remain.
+2. Each term's delay is split between its input and its output, which gives a *layout*:
+   ``G = (delayed outputs) R(s) (delayed inputs)`` with a rational core R.
+3. The core is realised, and the poles that its elements share are merged (`chains`).
+4. Elements can share a state only if no delay stands between them, so a layout may keep more
+   copies of an unstable pole or integrator than its McMillan degree (`mcmillan`; Kailath, 1980,
+   chapter 6). Layouts are tried, fewest delays first, until one has no such surplus. If all have,
+   the surplus modes are listed in `LinearSystem.removable`, and stability tests leave them out.
+"""
 
 from __future__ import annotations
 
@@ -107,7 +120,7 @@ def _realize(elements: Elements, shape: tuple[int, int], dt: float) -> LinearSys
 
 
 def _with_equal_poles(entries: _Entries) -> _Entries:
-    """Give poles that differ by rounding the very same value."""
+    """Give poles that differ by rounding the very same value, so that they can be merged."""
     upper = sorted({p for _, _, t in entries for p in t.poles if p.imag >= 0}, key=abs)
     moved: dict[complex, complex] = {}
     for k, pole in enumerate(upper):
@@ -142,7 +155,12 @@ def _suspects(entries: _Entries, outputs: int, dt: float) -> list[complex]:
 
 
 def _merged(layout: _Layout, needed: dict[complex, int], dt: float) -> Chains:
-    """Merge shared poles, unless that costs accuracy or drops a mode that the system has."""
+    """Realise the core, and merge its shared poles as far as is safe.
+
+    `needed` gives the McMillan degree at each pole that is not stable. A merge is refused if it
+    changes the response or leaves fewer states than that. All shared poles are tried first, then
+    only those in `needed`, then none.
+    """
     entries, shape = layout.entries, layout.shape
     by_row, by_column = _multiplicities(entries, 0), _multiplicities(entries, 1)
     every = Counter(pole for _, _, term in entries for pole in term.poles if pole.imag >= 0)
@@ -194,7 +212,7 @@ def _multiplicities(entries: _Entries, axis: int) -> Counter[complex]:
 
 
 def _is_accurate(chains: Chains, entries: _Entries, dt: float) -> bool:
-    """Compare with the terms themselves, each at the speed of each of its poles."""
+    """Whether the merged system has the response of its terms, at the frequency of every pole."""
     if all(len(term.poles) <= 1 for _, _, term in entries) and len(set(chains.poles)) == 1:
         return True  # One simple pole: the merge was the rank decision itself.
     origin = 1.0 if dt else 0.0

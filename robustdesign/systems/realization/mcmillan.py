@@ -1,4 +1,14 @@
-"""Laurent expansions, and from them how many states a pole needs."""
+"""The McMillan degree of a transfer matrix at one pole: how many states that pole needs.
+
+Near a pole p, with ``h = s - p``, the Laurent series is ``G = R1/h + R2/h^2 + ...`` plus a part
+that stays finite. The degree is the rank of the block Hankel matrix
+
+    [R1 R2 R3; R2 R3 0; R3 0 0]
+
+which for a simple pole is the rank of the residue R1 (Kailath, 1980, section 6.5). A delay is
+analytic, so it only contributes its Taylor series. Each coefficient is carried with the size of the
+terms summed in it, and counts as 0 only if those terms cancel; so units do not affect the rank.
+"""
 
 from collections.abc import Mapping, Sequence
 
