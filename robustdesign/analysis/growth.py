@@ -1,4 +1,10 @@
-"""Finding where mu grows without limit, and saying why."""
+"""Finding where mu grows without limit, and saying why.
+
+In a stable loop that can happen only at a pole which feedback does not move: one of a weight or
+of Gd on the imaginary axis, or the pole at infinity of an improper controller. M may have such a
+pole while mu stays finite, if scaling the blocks against each other removes it. Otherwise mu is
+compared at two distances from the pole, which gives the power at which it grows.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +16,9 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.closed_loop import Interconnection
-from robustdesign.loop.generalized_plant import GeneralizedPlant, poles_of
+from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.ssv import mu
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.state_space import poles_of
 
 _DECADES = 4
 
@@ -68,16 +74,10 @@ def _power(rate: float) -> str:
     return "" if f"{rate:.2g}" == "1" else f"^{rate:.2g}"
 
 
-def unstable_modes(system: LinearSystem) -> int:
-    """Count the modes right of the axis that belong to the system, not only to its realisation."""
-    removable = np.abs(system.removable) > 1 + 1e-9 if system.dt else system.removable.real > 0
-    return int((poles_of(system).real > 0).sum() - removable.sum())
-
-
 def _has_runaway_disturbance(generalized: GeneralizedPlant) -> bool:
     return bool(
         generalized.wiring.disturbances.any()
-        and unstable_modes(generalized.nominal) > unstable_modes(generalized.open_loop)
+        and generalized.nominal.unstable_poles > generalized.open_loop.unstable_poles
     )
 
 

@@ -1,7 +1,9 @@
 """M near a point of the axis where a weight or the plant has a pole.
 
-The Laurent coefficients come from a circle about the point, well inside every other pole. So a
-pole that the loop cancels is told from one with a tiny residue without going near either.
+There M is a Laurent series, ``sum of M_k (s - point)^k``, with negative powers only if the loop
+fails to cancel the pole. By Cauchy's formula the M_k are the Fourier coefficients of M on a
+circle about the point, which is drawn well inside every other pole. So a pole that cancels is
+told from one with a tiny residue without evaluating M near either.
 """
 
 from __future__ import annotations

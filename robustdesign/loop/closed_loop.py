@@ -17,10 +17,12 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.frequencies import frequency_grid
-from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant, poles_of
+from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant
 from robustdesign.loop.problem import Problem, Requirement
-from robustdesign.loop.stability.check import closed_loop_modes, sample_time, to_s_plane
+from robustdesign.loop.stability.check import closed_loop_modes, sample_time
 from robustdesign.ssv import MuSolver, parse_solver
+from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.state_space import poles_of
 
 # The circle of a Laurent series reaches this share of the way to the next pole.
 _CIRCLE = 0.25

@@ -1,4 +1,11 @@
-"""A state space for M, for the proof of its peak, and the check that it is M."""
+"""A state space for M, for the proof of its peak, and the check that it is M.
+
+Connecting the plant, the controller and the weights may give a system that is improper, under an
+ideal derivative, or has poles at 0, from an integrating weight or disturbance. Multiplying the
+rows of a block by any scalar function and dividing its columns by it leaves mu as it is, so such
+factors are used to trade the poles of one block against the zeros of another. The result is
+compared with the response of M, computed straight from its parts, before any proof rests on it.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +19,9 @@ from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spectral_radii
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedPlant, value_at
-from robustdesign.loop.stability.check import to_s_plane
+from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
 from robustdesign.systems.improper import Lead
+from robustdesign.systems.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _AGREEMENT = 1e-5
@@ -30,7 +38,7 @@ class ClosedStateSpace(NamedTuple):
     error: float
 
 
-class _Scaling(NamedTuple):
+class BlockScaling(NamedTuple):
     """``factor(s)^powers`` on the rows of each block, and its inverse on the columns."""
 
     numerator: tuple[float, float]
@@ -50,9 +58,9 @@ def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSp
             "up to the Nyquist frequency"
         )
     parts = generalized.wiring.base, generalized.left, generalized.right, loop.controller.system
-    if any(len(part.delays) for part in parts):
+    if kind_of(*parts) is not ModelKind.RATIONAL:
         raise NoProof("the loop has delays")
-    system, scalings = _interconnect(generalized, loop.controller)
+    system, scalings = interconnect(generalized, loop.controller)
     cancelled = []
     for expansion in closed.expansions:
         if expansion.has_pole:
@@ -68,9 +76,10 @@ def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSp
     return ClosedStateSpace(system, _disagreement(closed, system, scalings, band))
 
 
-def _interconnect(
+def interconnect(
     generalized: GeneralizedPlant, controller: Controller
-) -> tuple[LinearSystem, list[_Scaling]]:
+) -> tuple[LinearSystem, list[BlockScaling]]:
+    """Return M as a proper system with every state, and the scalings that made it proper."""
     plant, p, q = (
         generalized.state_space(),
         len(generalized.row_blocks),
@@ -95,7 +104,7 @@ def _interconnect(
             powers[block] += restored is None
             system = system if restored is None else restored.transposed()
     system = _proper(Lead(tuple(powers[generalized.column_blocks]), time).into_inputs(system))
-    return system, [_Scaling((0, 1), (time, 1), powers)]
+    return system, [BlockScaling((0, 1), (time, 1), powers)]
 
 
 def _proper(system: LinearSystem | None) -> LinearSystem:
@@ -121,7 +130,7 @@ def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
 
 def _scaled_at_zero(
     system: LinearSystem, generalized: GeneralizedPlant, powers: np.ndarray, corner: float
-) -> tuple[LinearSystem, _Scaling]:
+) -> tuple[LinearSystem, BlockScaling]:
     """Trade the poles at frequency 0 of some blocks against the zeros of others."""
     powers = powers - powers.min()
     dt = generalized.dt
@@ -129,38 +138,29 @@ def _scaled_at_zero(
     factor = replace(_first_order(numerator, denominator), dt=dt)
     rows = _diagonal(factor, powers[generalized.row_blocks])
     columns = _diagonal(factor.inverse(), powers[generalized.column_blocks])
-    return rows @ system @ columns, _Scaling(numerator, denominator, powers)
+    return rows @ system @ columns, BlockScaling(numerator, denominator, powers)
 
 
 def _without_modes(system: LinearSystem, cancelled: list[Expansion]) -> LinearSystem:
     """Split off, and drop, the modes at points where the series of M has no pole."""
-    from scipy.linalg import schur
-    from scipy.linalg.lapack import dtrsyl
-
     if not cancelled or not system.n_states:
         return system
 
-    def stays(real: float, imaginary: float) -> bool:
-        pole = to_s_plane([complex(real, abs(imaginary))], system.dt)
+    def stays(mode: complex) -> bool:
+        pole = to_s_plane([complex(mode.real, abs(mode.imag))], system.dt)
         return not any((np.abs(pole - e.point) < e.radius).any() for e in cancelled)
 
     try:
-        t, basis, kept = schur(system.a, sort=stays)
+        kept, dropped = split_modes(system, stays)
     except np.linalg.LinAlgError:
         raise NoProof("the modes that the loop cancels could not be split off") from None
-    if kept == system.n_states:
-        return system
-    b, c = basis.T @ system.b, system.c @ basis
-    if kept:
-        coupling, scale, _ = dtrsyl(t[:kept, :kept], t[kept:, kept:], t[:kept, kept:], isgn=-1)
-        b[:kept] += coupling @ b[kept:] / scale
-    return LinearSystem(t[:kept, :kept], b[:kept], c[:, :kept], system.d, dt=system.dt)
+    return kept if dropped.n_states else system
 
 
 def _disagreement(
     closed: Interconnection,
     system: LinearSystem,
-    scalings: list[_Scaling],
+    scalings: list[BlockScaling],
     band: tuple[float, float],
 ) -> float:
     """Compare with the direct response, by what the difference could do to the peak of mu."""

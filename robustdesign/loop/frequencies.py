@@ -10,25 +10,9 @@ import math
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.generalized_plant import poles_of
-from robustdesign.loop.stability.check import to_s_plane
-from robustdesign.systems.state_space import LinearSystem
 
 _BEYOND_DYNAMICS = 100.0
 _LIGHT_DAMPING = 0.2
-
-
-def features_of(system: LinearSystem) -> ComplexArray:
-    """Return the poles and zeros that shape a response, as points s, and one for each delay."""
-    zeros = np.zeros(0) if len(system.delays) else to_s_plane(system.zeros(), system.dt)
-    points = np.concatenate([poles_of(system), zeros, -1 / system.delays])
-    sizes = np.abs(points)
-    # A zero that is far from every pole is what rounding left of one at 0 or infinity.
-    anchors = sizes[: len(points) - len(zeros) - len(system.delays)]
-    anchors = anchors[anchors > 0] if anchors.any() else np.ones(1)
-    keep = (sizes > 1e-6 * anchors.min()) & (sizes < 1e6 * anchors.max())
-    keep[len(points) - len(system.delays) :] = True
-    return points[keep]
 
 
 def frequency_grid(

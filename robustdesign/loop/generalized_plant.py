@@ -23,10 +23,10 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Gains
-from robustdesign.loop.stability.check import sampled, to_s_plane
+from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import adjoint, apply, inverse, product
 from robustdesign.ssv import Block
-from robustdesign.systems.state_space import LinearSystem, block_diagonal
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of
 
 Kind = Literal["parameter", "input", "additive", "output", "performance"]
 
@@ -288,10 +288,3 @@ def value_at(system: LinearSystem, s: ComplexArray) -> ComplexArray:
     if not system.n_states and not len(system.delays):
         return np.repeat(system.d[:, :, None].astype(complex), len(s), axis=2)
     return system.at(np.exp(s * system.dt) if system.dt else s)
-
-
-def poles_of(system: LinearSystem) -> ComplexArray:
-    """Return the poles as points s, with those on the stability limit exactly on the axis."""
-    poles = to_s_plane(system.poles(), system.dt)
-    poles.real[np.abs(poles.real) * system.dt < 1e-14 * bool(system.dt)] = 0
-    return poles

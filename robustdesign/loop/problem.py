@@ -23,7 +23,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import Controller
-from robustdesign.loop.frequencies import features_of, frequency_grid
+from robustdesign.loop.frequencies import frequency_grid
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock
 from robustdesign.loop.stability.check import sample_time
 from robustdesign.plants.lft.pull_out import ParameterLft
@@ -266,7 +266,7 @@ class Problem(ABC):
     @cached_property
     def features(self) -> ComplexArray:
         """The poles, zeros and delays of the plant and the weights, as points s."""
-        return np.concatenate([features_of(system) for system in self.systems])
+        return np.concatenate([system.features for system in self.systems])
 
     def grid(
         self, controller: Controller | None = None, dt: float = 0.0, per_decade: float = 20
@@ -274,7 +274,7 @@ class Problem(ABC):
         """Return rising frequencies that cover the band, or all dynamics where it is open."""
         features = self.features
         if controller is not None:
-            features = np.concatenate([features, features_of(controller.system)])
+            features = np.concatenate([features, controller.system.features])
             dt = dt or controller.system.dt
         return frequency_grid(features, self.band_of(dt), per_decade)
 

@@ -20,12 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring, poles_of
+from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring
 from robustdesign.loop.problem import Problem, RequirementKind
 from robustdesign.numerics.spectra import reach
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Complex, Full
-from robustdesign.systems.state_space import LinearSystem, block_diagonal, vstack
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of, vstack
 
 _PEAK_OUTPUTS = {"S": "error", "T": "response", "KS": "effort"}
 

@@ -48,7 +48,7 @@ def checked_system(
     for name, part in zip("ABCD", parts, strict=True):
         if part.dtype.kind not in "biuf":
             raise InputTypeError(f"{name} must be a matrix of real numbers, not of {part.dtype}")
-    system = LinearSystem(*parts[:4], dt=dt)
+    system = LinearSystem(parts[0], parts[1], parts[2], parts[3], dt=dt)
     if system.n_states > MAX_STATES:
         raise InputError(
             f"the system has {system.n_states} states, past the size limit of {MAX_STATES}: "

@@ -17,6 +17,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales, unmatched
 from robustdesign.systems.evaluation import Matrices, ResponseEvaluator
+from robustdesign.systems.frequency_model import ModelKind, to_s_plane
 from robustdesign.systems.minimal import minimal_part
 from robustdesign.systems.pade import pade_matrices
 from robustdesign.systems.sampling import sample
@@ -148,6 +149,28 @@ class LinearSystem:
         if len(self.delays):
             raise InputError("the zeros of a system with delays are not a finite set")
         return invariant_zeros(self.a, self.b, self.c, self.d, self.dt)
+
+    @property
+    def kind(self) -> ModelKind:
+        """Whether the system is rational or has delays."""
+        return ModelKind.DELAYED if len(self.delays) else ModelKind.RATIONAL
+
+    @cached_property
+    def features(self) -> ComplexArray:
+        """The poles and zeros that shape the response, as points s, and one for each delay."""
+        zeros = np.zeros(0) if len(self.delays) else to_s_plane(self.zeros(), self.dt)
+        poles = poles_of(self)
+        roots = np.concatenate([poles, zeros])
+        # A zero that is far from every pole is what rounding left of one at 0 or infinity.
+        anchors = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
+        keep = (np.abs(roots) > 1e-6 * anchors.min()) & (np.abs(roots) < 1e6 * anchors.max())
+        return np.concatenate([roots[keep], -1 / self.delays])
+
+    @property
+    def unstable_poles(self) -> int:
+        """The number of modes beyond the stability limit, less those in `removable`."""
+        removable = np.abs(self.removable) > 1 + 1e-9 if self.dt else self.removable.real > 0
+        return int((poles_of(self).real > 0).sum() - removable.sum())
 
     def opened(self) -> LinearSystem:
         """Return the rational system ``[u, w] -> [y, z]``, with the delays taken out."""
@@ -316,6 +339,13 @@ class LinearSystem:
         gain[m:, row : row + r] = np.eye(r)
         closed = block_diagonal([self, other]).looped(gain)
         return closed[r:p, q:m] if upper else closed[:row, :col]
+
+
+def poles_of(system: LinearSystem) -> ComplexArray:
+    """Return the poles as points s, with those on the stability limit exactly on the axis."""
+    poles = to_s_plane(system.poles(), system.dt)
+    poles.real[np.abs(poles.real) * system.dt < 1e-14 * bool(system.dt)] = 0
+    return poles
 
 
 def axis_points(omega: ArrayLike, dt: float = 0.0) -> ComplexArray:

@@ -1,4 +1,11 @@
-"""Nominal internal stability of a plant and a controller."""
+"""Nominal internal stability of a plant and a controller.
+
+A rational or sampled loop is stable if every eigenvalue of its closed-loop state matrix lies left
+of the imaginary axis, or inside the unit circle. The matrix holds every state of the plant and
+of the controller, so an unstable pole that a zero cancels still counts. An eigenvalue so near
+the limit that rounding of the entries could move it across counts as on it. A loop with delays
+has infinitely many poles, and `roots` counts the unstable ones.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +20,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
+from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
 from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
@@ -47,7 +55,7 @@ def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
             LinearSystem.static(feedback.d[:m, :p] @ plant.d[:p, :m]).looped(one)
         except InputError as error:
             return Stability(False, f"unstable: {error.cause}", math.inf)
-    if len(plant.delays) or len(feedback.delays):
+    if kind_of(plant, feedback) is ModelKind.DELAYED:
         return delay_stability(plant, feedback)
     return _rational_stability(plant, feedback)
 
@@ -59,17 +67,11 @@ def closed_loop_modes(plant: LinearSystem, controller: Controller) -> tuple[Comp
     """
     pair = _loop(plant, controller)
     assert not isinstance(pair, Stability)
-    if len(pair[0].delays) or len(pair[1].delays):
+    if kind_of(*pair) is ModelKind.DELAYED:
         return np.zeros(0, complex), decay_rate(*pair)
     closed = pair[0].lower_lft(pair[1])
     poles = to_s_plane(_without(np.linalg.eigvals(closed.a), closed.removable)[0], closed.dt)
     return poles, float(-poles.real.max(initial=-np.inf))
-
-
-def to_s_plane(poles: Any, dt: float) -> ComplexArray:
-    """Return poles as points s, where ``z = exp(s dt)``; those at z = 0 are left out."""
-    poles = np.asarray(poles, complex)
-    return np.log(poles[poles != 0]) / dt if dt else poles
 
 
 def sample_time(plant: LinearSystem, dt: float) -> float:

@@ -1,4 +1,13 @@
-"""Where the roots of a loop with exact delays lie."""
+"""The stability of a loop with exact delays, from counts of its poles.
+
+`winding` counts the closed-loop poles right of a vertical line. None right of a line just left of
+the axis means stable, and integrators then need no detour. Any right of a line just right of the
+axis means unstable. If poles lie between the two lines, the strip is narrowed down to rounding.
+
+Where the loop gain through the delays does not roll off, the loop is of neutral type: it has
+chains of poles that run up the plane at a fixed real part, which decides (Michiels and
+Niculescu, 2007, chapter 1).
+"""
 
 from __future__ import annotations
 

@@ -8,12 +8,12 @@ from pydantic import model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Name, Named, NotNegative, Positive, Several, Table
-from robustdesign.loop.generalized_plant import Kind, poles_of
+from robustdesign.loop.generalized_plant import Kind
 from robustdesign.loop.standard_loop import DynamicUncertainty, Performance, StandardLoop
 from robustdesign.plants.formulas.weights import read_weight
 from robustdesign.plants.plant import Plant
 from robustdesign.plants.uncertain_parameters import UncertainParameter
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.state_space import LinearSystem, poles_of
 
 _KINDS: tuple[Kind, ...] = ("input", "additive", "output")
 
