@@ -1,4 +1,8 @@
-"""The closed loop: nominal stability, the M-Delta interconnection, RS, NP, RP and margins."""
+"""The figures of a closed loop: RS, NP, RP, worst cases and margins.
+
+It sees a loop only as a `Problem` and a `Controller`. Start at `loop_analysis`, which asks
+`robustness` for each figure and `margins` for the margins. `results` holds the records.
+"""
 
 from robustdesign.analysis.loop_analysis import analyze_loop, low_frequency_sensitivity
 from robustdesign.analysis.perturbations import random_plants, worst_plant

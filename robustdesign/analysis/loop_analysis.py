@@ -1,4 +1,7 @@
-"""The whole analysis of one loop."""
+"""The whole analysis of one loop: nominal stability first, then every figure and margin.
+
+mu says nothing about a loop that is not nominally stable, so such a loop gets no figures.
+"""
 
 from __future__ import annotations
 

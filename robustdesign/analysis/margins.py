@@ -1,4 +1,13 @@
-"""Disk margins of any loop, and the classical margins of a single one."""
+"""Disk margins of any loop, and the classical margins of a single one.
+
+The balanced disk margin is the largest alpha for which each channel may be multiplied by
+``(1 + d/2)/(1 - d/2)``, for any complex ``|d| < alpha``. It is ``1 / max mu(S - I/2)`` (Seiler,
+Packard and Gahinet, 2020).
+
+The classical margins are read from the loop gain L. The gain margins are ``1/|L|`` where L is
+real and negative. Where ``|L| = 1``, the phase margin is the angle from L to -1, and the delay
+margin is that angle, taken as a lag, over the frequency.
+"""
 
 from __future__ import annotations
 

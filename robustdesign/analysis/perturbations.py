@@ -1,4 +1,11 @@
-"""Perturbations as stable systems, and the plants that they give."""
+"""Perturbations as stable systems, and the plants that they give.
+
+A lower bound on mu gives Delta at one frequency, as complex numbers. A stable system with the
+same value there, and no larger gain elsewhere, is made of first-order all-pass factors
+``g (a - s)/(a + s)``: g is the size of the number, and a sets its phase (Zhou, Doyle and Glover,
+1996, the proof of the small gain theorem). A full block is first cut to rank one, so that it is
+a column times a row of such factors.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""One figure of a stable loop: its peak, and what an engineer can do with it."""
+"""One figure of a stable loop: the peak of mu over frequency, and what explains it.
+
+Beside the bounds on the peak, a figure has the curve of mu, a second solver's check at the peak,
+the perturbation that does the most harm, and each block's share ``d log(mu) / d log(weight)``.
+"""
 
 from __future__ import annotations
 

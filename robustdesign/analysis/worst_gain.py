@@ -1,6 +1,9 @@
-"""The worst weighted gain at the full stated uncertainty: skewed mu.
+"""The worst weighted gain at the full stated uncertainty: skewed mu (Fan and Tits, 1992).
 
-It is the smallest gain for which mu is at most 1 once the performance rows are divided by it.
+It is the smallest gain g for which mu of M is at most 1 at every frequency, once the rows of the
+performance block are divided by g. The search raises g until that holds on a grid. The peak over
+all frequencies then either proves g, or shows a frequency at which to raise it further. The lower
+bound is the gain that the worst perturbation found really gives.
 """
 
 from __future__ import annotations
