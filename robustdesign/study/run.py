@@ -14,12 +14,13 @@ from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
 from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.fingerprint import fingerprint
+from robustdesign.study.format.tuning import TuningTable
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
 from robustdesign.study.results import ControllerResult, Results, Signals
 from robustdesign.study.setup import Setup, completed_values
 from robustdesign.study.study import Study, setup_of
-from robustdesign.tuning import Tuning, TuningTable, tune_tasks
+from robustdesign.tuning import Tuning, tune_tasks
 
 _LIBRARIES = ("robustdesign", "numpy", "scipy", "numba", "cvxpy", "clarabel", "control", "optuna")
 _UNTUNED = "Not tuned: these are starting values. Run robustdesign tune to search for the best."
@@ -116,7 +117,7 @@ def tune(
         _check_solver(solver, jobs)
         tunings = tune_tasks(
             tasks,
-            settings,
+            **dict(settings),
             seed=seed,
             solver=solver,
             jobs=jobs,

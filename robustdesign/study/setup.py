@@ -126,7 +126,7 @@ class Setup:
     def _task(self, name: str) -> Task:
         with at("controllers", name):
             goal = self.table.controllers[name].goal
-            return Task(name, self.problem, self.structures[name], goal, self.scenarios)
+            return Task(name, self.problem, self.structures[name], self.scenarios, **dict(goal))
 
 
 def completed_values(structure: ControllerFamily, given: Mapping[str, float]) -> dict[str, float]:

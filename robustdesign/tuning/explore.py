@@ -19,7 +19,7 @@ from robustdesign.tuning.space import Space
 #   typical: anywhere within a factor of 30 of the parameters' typical sizes
 #   mixed:   the best trial, with some of its parameters drawn afresh
 #   box:     anywhere within the bounds
-#   rule:    around a starting point of the user or the structure
+#   rule:    around a starting point of the user or the family
 #   tpe:     where the tree-structured Parzen estimator expects a gain
 #   near:    around one of the best polishes
 _ORIGINS = ("typical", "mixed", "box", "rule", "typical", "mixed", "tpe", "near")
@@ -30,11 +30,11 @@ _DISTINCT = 0.3
 
 
 def propose(
-    space: Space, aim: Goal, trials: Sequence[Trial], starts: Sequence[Sequence[float]], seed: int
+    space: Space, goal: Goal, trials: Sequence[Trial], starts: Sequence[Sequence[float]], seed: int
 ) -> Iterator[tuple[str, tuple[float, ...]]]:
     """Yield (origin, point) without end. The sequence depends on the arguments alone."""
     rng = np.random.default_rng(seed)
-    ranked = sorted(trials, key=aim.promise)
+    ranked = sorted(trials, key=goal.promise)
     leaders = [trial.point for trial in ranked if trial.origin == "polish"][:4]
     uniform = optuna.create_study(sampler=RandomSampler(seed))
     guided: optuna.Study | None = None
@@ -83,21 +83,25 @@ def _guided_study(
 
 
 def choose_starts(
-    space: Space, aim: Goal, trials: Sequence[Trial], visited: Sequence[Sequence[float]], count: int
+    space: Space,
+    goal: Goal,
+    trials: Sequence[Trial],
+    visited: Sequence[Sequence[float]],
+    count: int,
 ) -> list[Trial]:
     """Return up to `count` trials to polish, apart from each other and from the `visited` points.
 
     An unstable one is chosen only when no stable one is left.
     """
     taken = space.encode(np.reshape(visited, (-1, len(space.names))))
-    ranked = sorted(trials, key=aim.promise)
+    ranked = sorted(trials, key=goal.promise)
     stable = [trial for trial in ranked if trial.instability is None]
     by_origin = {
         origin: iter([trial for trial in stable if trial.origin == origin])
         for origin in ("start", *_ORIGINS)
     }
     everything = iter(ranked)
-    # The best of all comes first, whatever its origin; it may be a polish for another aim.
+    # The best of all comes first, whatever its origin; it may be a polish for another goal.
     sources = itertools.chain(
         [everything, by_origin["start"]],
         (by_origin[origin] for origin in itertools.cycle(_ORIGINS)),

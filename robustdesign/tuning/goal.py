@@ -62,7 +62,7 @@ class Goal:
         """Every quantity that it speaks of, those of the goal first."""
         return tuple({**self.scales, **self.targets, **self.limits})
 
-    def goal(self, values: Mapping[str, float]) -> float:
+    def value(self, values: Mapping[str, float]) -> float:
         """Return the figure to be lowered; 0 when there are only limits and targets."""
         return max((values[path] / scale for path, scale in self.scales.items()), default=0.0)
 
@@ -90,14 +90,14 @@ class Goal:
     def rank_of(self, values: Mapping[str, float]) -> Rank:
         """Return the rank of a stable loop with these values."""
         violation = self.violation(values)
-        return (INFEASIBLE, violation) if violation > 0 else (FEASIBLE, self.goal(values))
+        return (INFEASIBLE, violation) if violation > 0 else (FEASIBLE, self.value(values))
 
     def promise(self, trial: Trial) -> Rank:
         """Return a key for choosing starts: a good goal makes up for a small violation."""
         if trial.instability is not None:
             return UNSTABLE, trial.instability
-        goal = max(self.goal(trial.values), _TINY) if self.scales else 1.0
-        return FEASIBLE, goal * (1 + self.violation(trial.values)) ** 2
+        value = max(self.value(trial.values), _TINY) if self.scales else 1.0
+        return FEASIBLE, value * (1 + self.violation(trial.values)) ** 2
 
 
 def beats(rank: Rank | None, other: Rank | None, by: float = 0.0) -> bool:

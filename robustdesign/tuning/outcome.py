@@ -18,11 +18,11 @@ _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (
 
 def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> Tuning:
     """Return the record of the best checked trial of a search that has ended."""
-    aim, space = search.evaluator.task.aim, search.evaluator.space
-    best = search.best(aim)
+    goal, space = search.evaluator.task.goal, search.evaluator.space
+    best = search.best(goal)
     notes = notes + _notes_on_search(search, pareto)
     effort = {
-        "goal": list(aim.scales),
+        "goal": list(goal.scales),
         "trials": len(search.trials),
         "polishes": sum(trial.origin == "polish" for trial in search.trials),
         "resumed": search.resumed,
@@ -34,57 +34,57 @@ def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> 
         return Tuning(
             status="unstable", feasible=False, parameters=None, value=None, notes=notes, **effort
         )
-    kind = aim.rank(best)[0]
-    limits = _limits(aim, best)
+    kind = goal.rank(best)[0]
+    limits = _limits(goal, best)
     on_bound = space.on_bound(best.point)
-    notes = _notes_on_goal(aim, best, limits) + notes
+    notes = _notes_on_goal(goal, best, limits) + notes
     if on_bound:
         sides = ", ".join(f"{name} ({side})" for name, side in on_bound.items())
         notes.append(f"On a bound: {sides}. A wider range may give a better design.")
     stated = search.stated
-    has_start = stated is not None and stated.checked and aim.rank(stated)[0] == FEASIBLE
+    has_start = stated is not None and stated.checked and goal.rank(stated)[0] == FEASIBLE
     return Tuning(
         status=_STATUSES[kind],
         feasible=kind == FEASIBLE,
         parameters=space.values(best.point),
-        value=_goal_value(aim, best),
-        start_value=_goal_value(aim, stated) if stated and has_start else None,
+        value=_goal_value(goal, best),
+        start_value=_goal_value(goal, stated) if stated and has_start else None,
         limits=limits,
         on_bound=on_bound,
-        history=_history(aim, search.trials, best),
+        history=_history(goal, search.trials, best),
         notes=notes,
         **effort,
     )
 
 
-def _goal_value(aim: Goal, trial: Trial) -> float | None:
-    if not aim.scales or aim.scales.keys() & set(trial.unbounded):
+def _goal_value(goal: Goal, trial: Trial) -> float | None:
+    if not goal.scales or goal.scales.keys() & set(trial.unbounded):
         return None
-    return aim.goal(trial.values)
+    return goal.value(trial.values)
 
 
-def _limits(aim: Goal, trial: Trial) -> list[Limit]:
+def _limits(goal: Goal, trial: Trial) -> list[Limit]:
     values = trial.values | dict.fromkeys(trial.unbounded, math.inf)
     return [
         Limit(
             quantity=path,
-            kind="limit" if path in aim.limits else "target",
-            limit={**aim.limits, **aim.targets}[path],
+            kind="limit" if path in goal.limits else "target",
+            limit={**goal.limits, **goal.targets}[path],
             value=values[path],
             met=excess <= 0,
         )
-        for path, excess in aim.excesses(values).items()
+        for path, excess in goal.excesses(values).items()
     ]
 
 
-def _history(aim: Goal, trials: list[Trial], best: Trial) -> list[Improvement]:
+def _history(goal: Goal, trials: list[Trial], best: Trial) -> list[Improvement]:
     history: list[Improvement] = []
-    if aim.rank(best)[0] != FEASIBLE or not aim.scales:
+    if goal.rank(best)[0] != FEASIBLE or not goal.scales:
         return history
     for number, trial in enumerate(trials, start=1):
-        kind, value = aim.rank(trial)
+        kind, value = goal.rank(trial)
         # A value below the best checked one is a peak that the grid missed.
-        counts = kind == FEASIBLE and value >= aim.rank(best)[1]
+        counts = kind == FEASIBLE and value >= goal.rank(best)[1]
         if counts and (not history or value < history[-1].value):
             history.append(Improvement(trial=number, value=value))
     return history
@@ -92,17 +92,17 @@ def _history(aim: Goal, trials: list[Trial], best: Trial) -> list[Improvement]:
 
 def _why_unstable(search: GlobalSearch) -> str:
     evaluator = search.evaluator
-    closest = min(search.trials, key=evaluator.task.aim.rank)
+    closest = min(search.trials, key=evaluator.task.goal.rank)
     return (
         f"No stable loop was found in {len(search.trials)} trials. For the closest: "
         f"{evaluator.fault(closest.point).rstrip('.')}. Check the signs and bounds of the "
-        "parameters, and that this structure can stabilize the plant."
+        "parameters, and that this family can stabilize the plant."
     )
 
 
-def _notes_on_goal(aim: Goal, best: Trial, limits: list[Limit]) -> list[str]:
-    if aim.rank(best)[0] == UNBOUNDED:
-        infinite = [path for path in best.unbounded if path in aim.paths]
+def _notes_on_goal(goal: Goal, best: Trial, limits: list[Limit]) -> list[str]:
+    if goal.rank(best)[0] == UNBOUNDED:
+        infinite = [path for path in best.unbounded if path in goal.paths]
         return [
             f"{', '.join(infinite)} is infinite for every stable controller found; the parameters "
             "are the best on a finite grid. Give the controller the integral action or roll-off "

@@ -25,10 +25,10 @@ def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
     """
     task = search.evaluator.task
     first, second = task.tradeoff
-    everything = replace(task.aim, scales={first: 1.0, second: 1.0})
+    everything = replace(task.goal, scales={first: 1.0, second: 1.0})
     ends: list[Goal] = []
     for own, other in ((first, second), (second, first)):
-        alone = replace(task.aim, scales={own: 1.0})
+        alone = replace(task.goal, scales={own: 1.0})
         search.optimize(alone, budget)
         best = search.best(alone)
         if best is None or alone.rank(best)[0] != FEASIBLE:
@@ -40,7 +40,7 @@ def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
     corners = [[t.values[first], t.values[second]] for t in _winners(search, ends)]
     levels = np.maximum(corners, 1e-3 * np.max(corners, axis=0) + 1e-300)
     between = [
-        replace(task.aim, scales={first: a, second: b})
+        replace(task.goal, scales={first: a, second: b})
         for a, b in np.geomspace(levels[0], levels[-1], count)[1:-1].tolist()
     ]
     _polish_each(search, between, _PASSES)
@@ -55,24 +55,24 @@ def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
     return Pareto(quantities=(first, second), points=points)
 
 
-def _winners(search: GlobalSearch, aims: Sequence[Goal]) -> list[Trial]:
-    return [best for aim in aims if (best := search.best(aim))]
+def _winners(search: GlobalSearch, goals: Sequence[Goal]) -> list[Trial]:
+    return [best for goal in goals if (best := search.best(goal))]
 
 
-def _polish_each(search: GlobalSearch, aims: Sequence[Goal], passes: int) -> None:
-    """Polish each aim from its own best trial and its neighbours', so that a gain spreads."""
+def _polish_each(search: GlobalSearch, goals: Sequence[Goal], passes: int) -> None:
+    """Polish each goal from its own best trial and its neighbours', so that a gain spreads."""
     if not search.evaluator.space.names:
         return
     tried: set[tuple[int, str]] = set()
     for _ in range(passes):
-        winners = _winners(search, aims)
+        winners = _winners(search, goals)
         jobs = []
-        for k, aim in enumerate(aims):
+        for k, goal in enumerate(goals):
             for start in winners[max(k - 1, 0) : k + 2]:
                 if (k, start.key) not in tried:
                     tried.add((k, start.key))
-                    jobs.append(search.polish(aim, start))
+                    jobs.append(search.polish(goal, start))
         if not jobs or search.is_late():
             return
-        found = search.run_round(jobs, aims[0])
-        tried.update((aims.index(job.aim), t.key) for job, t in zip(jobs, found, strict=False))
+        found = search.run_round(jobs, goals[0])
+        tried.update((goals.index(job.goal), t.key) for job, t in zip(jobs, found, strict=False))

@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from robustdesign.common.errors import InputError, InputTypeError
-from robustdesign.ssv import Complex, mu
+from robustdesign.ssv import Complex, mu, parse_solver
 from robustdesign.tuning.results import Tuning
-from robustdesign.tuning.tables import TuningTable
 from robustdesign.tuning.task import Task
 
 if TYPE_CHECKING:
@@ -25,8 +24,10 @@ Progress = Callable[[str, int, int, float | None], None]
 
 def tune_tasks(
     tasks: Sequence[Task],
-    settings: TuningTable | None = None,
     *,
+    trials: int | None = None,
+    time_limit: float | None = None,
+    pareto_points: int = 9,
     seed: int = 0,
     solver: str = "fast",
     jobs: int | None = None,
@@ -41,8 +42,12 @@ def tune_tasks(
     Parameters
     ----------
     tasks : sequence of Task
-    settings : TuningTable, optional
-        The budgets.
+    trials : int, optional
+        How many trials to spend on each task. By default, until more stop gaining.
+    time_limit : float, optional
+        Seconds of wall time, shared among the tasks.
+    pareto_points : int
+        How many points of a Pareto front to look for.
     seed : int
         The same seed gives the same outcome for any `jobs`, on a cluster and after a resume.
     solver : str
@@ -70,7 +75,6 @@ def tune_tasks(
     from robustdesign.tuning.pareto import trace_front
     from robustdesign.tuning.search import GlobalSearch
 
-    settings = settings or TuningTable()
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
         raise InputTypeError(f"expected a whole number, not {seed!r:.60}", "seed")
     if seed < 0:
@@ -89,7 +93,7 @@ def tune_tasks(
         open_store(folder, storage) as store,
         closing(_open_workers(jobs, scheduler)) as workers,
     ):
-        end = time.time() + (settings.time_limit or math.inf)
+        end = time.time() + (time_limit or math.inf)
         for task in tasks:
             evaluator = TrialEvaluator(task, solver)
             journal, notes = None, []
@@ -97,10 +101,10 @@ def tune_tasks(
                 identity = {
                     "study": fingerprints[task.name],
                     "seed": int(seed),
-                    "solver": solver.strip().casefold(),
+                    "solver": parse_solver(solver).key,
                     "version": version("robustdesign"),
                 }
-                journal = Journal(store, task.name, identity, evaluator.space, task.aim)
+                journal = Journal(store, task.name, identity, evaluator.space, task.goal)
                 if journal.holds_other_searches:
                     notes.append(
                         "Earlier trials of this controller come from another study, seed, solver "
@@ -116,10 +120,10 @@ def tune_tasks(
             search = GlobalSearch(
                 evaluator, workers, journal, int(seed), deadline, tasks_left, report
             )
-            search.optimize(task.aim, settings.trials)
+            search.optimize(task.goal, trials)
             pareto = None
             if task.tradeoff:
-                pareto = trace_front(search, settings.pareto_points, settings.trials)
+                pareto = trace_front(search, pareto_points, trials)
             search.planned = search.done
             report(search)
             outcomes[task.name] = summarize(search, pareto, notes)

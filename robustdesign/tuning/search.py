@@ -34,7 +34,7 @@ _REMEMBERED_OPTIMA = 32
 
 
 class GlobalSearch:
-    """All the trials of one task, for one aim or for several in turn.
+    """All the trials of one task, for one goal or for several in turn.
 
     Parameters
     ----------
@@ -85,18 +85,18 @@ class GlobalSearch:
         self._tag = f"{seed}"
         self._starts = evaluator.starts()
 
-    def best(self, aim: Goal) -> Trial | None:
+    def best(self, goal: Goal) -> Trial | None:
         """Return the best checked trial, the earliest of equals."""
-        return min((t for t in self.trials if t.checked), key=aim.rank, default=None)
+        return min((t for t in self.trials if t.checked), key=goal.rank, default=None)
 
-    def optimize(self, aim: Goal, budget: int | None) -> None:
-        """Spend `budget` trials on `aim`, or go on until polishes have stopped gaining."""
+    def optimize(self, goal: Goal, budget: int | None) -> None:
+        """Spend `budget` trials on `goal`, or go on until polishes have stopped gaining."""
         first = len(self.trials)
         limit = first + budget if budget else math.inf
         patience = self._patience()
         self.planned = first + (budget or (2 + patience) * (1 + _SAMPLES_PER_POLISH))
         if not self.trials:
-            self._begin(aim, limit)
+            self._begin(goal, limit)
         visited: list[Sequence[float]] = []
         polishes = idle = 0
         record = None
@@ -105,42 +105,44 @@ class GlobalSearch:
             left = limit - len(self.trials)
             recent = self.trials[-_REMEMBERED:]
             starts = choose_starts(
-                self.evaluator.space, aim, recent, visited[-_REMEMBERED:], int(min(size, left))
+                self.evaluator.space, goal, recent, visited[-_REMEMBERED:], int(min(size, left))
             )
             samples = self._round_size(polishes + size, patience, budget) * _SAMPLES_PER_POLISH
             # The last trials of a budget are kept for polishing the last samples.
             samples = int(min(samples, max(left - len(starts) - 2, 0 if starts else 1)))
-            found = self.run_round([self.polish(aim, s) for s in starts], aim, samples)
+            found = self.run_round([self.polish(goal, s) for s in starts], goal, samples)
             visited += [trial.point for trial in (*starts, *found[: len(starts)])]
             polishes += size
-            best = self.best(aim)
-            rank = aim.rank(best or min(self.trials, key=aim.rank))
+            best = self.best(goal)
+            rank = goal.rank(best or min(self.trials, key=goal.rank))
             idle = 0 if beats(rank, record, 5 * _WORTHWHILE) else idle + size
             record = rank if idle == 0 else record
-            if self._has_feasible(aim) and not aim.scales:
+            if self._has_feasible(goal) and not goal.scales:
                 break
             if budget is None:
                 wanted = patience if best is not None else 4 * patience
                 if idle >= wanted or polishes >= _MOST_POLISHES:
                     break
                 self.planned = len(self.trials) + (wanted - idle) * (1 + _SAMPLES_PER_POLISH)
-        self._check_leader(aim)
+        self._check_leader(goal)
         self.planned = len(self.trials)
 
-    def polish(self, aim: Goal, start: Trial) -> Polish:
+    def polish(self, goal: Goal, start: Trial) -> Polish:
         """Plan a polish that has to beat the best trial so far."""
-        best = self.best(aim)
+        best = self.best(goal)
         frequencies = best.frequencies if best else ()
-        key = self._key("polish", aim, start.key)
-        optima = tuple(self._optima[repr(aim)][-_REMEMBERED_OPTIMA:])
-        return Polish(key, aim, start, Rivals(self._mark(aim), optima), frequencies, self.deadline)
+        key = self._key("polish", goal, start.key)
+        optima = tuple(self._optima[repr(goal)][-_REMEMBERED_OPTIMA:])
+        return Polish(
+            key, goal, start, Rivals(self._mark(goal), optima), frequencies, self.deadline
+        )
 
-    def run_round(self, jobs: Sequence[Job], aim: Goal, samples: int = 0) -> list[Trial]:
+    def run_round(self, jobs: Sequence[Job], goal: Goal, samples: int = 0) -> list[Trial]:
         """Run `jobs` and that many new samples, and return their trials in that order."""
-        sample_keys = [self._key("sample", aim, k) for k in range(samples)]
+        sample_keys = [self._key("sample", goal, k) for k in range(samples)]
         keys = [job.key for job in jobs] + sample_keys
         self.planned = max(self.planned, len(self.trials) + len(keys))
-        waiting: Iterable[Job] = itertools.chain(jobs, self._samples(aim, sample_keys))
+        waiting: Iterable[Job] = itertools.chain(jobs, self._samples(goal, sample_keys))
         if self.trials:
             waiting = itertools.takewhile(lambda _: not self.is_late(), waiting)
         else:
@@ -151,7 +153,7 @@ class GlobalSearch:
         places = {key: len(self.trials) + k for k, key in enumerate(found)}
         self.trials += found.values()
         self._forecast(time.monotonic() - began, sum(key not in self._earlier for key in found))
-        ended = [(j.aim, places[j.key]) for j in jobs if isinstance(j, Polish) and j.key in places]
+        ended = [(j.goal, places[j.key]) for j in jobs if isinstance(j, Polish) and j.key in places]
         self._confirm(ended)
         for own, place in ended:
             self._note_optimum(own, self.trials[place])
@@ -182,46 +184,48 @@ class GlobalSearch:
     def _confirm(self, polishes: Sequence[tuple[Goal, int]]) -> None:
         """Replace each polish that would be the new best by its checked form.
 
-        A check costs as much as several polishes, so the best for each aim goes first, and then
+        A check costs as much as several polishes, so the best for each goal goes first, and then
         only those that still beat it.
         """
         waiting = sorted(polishes, key=lambda pair: pair[0].rank(self.trials[pair[1]]))
         for width in (1, 2, len(polishes)):
             jobs: dict[int, Confirm] = {}
-            for aim, place in waiting:
-                trial, mark = self.trials[place], self._mark(aim)
-                has_room = sum(job.aim == aim for job in jobs.values()) < width
+            for goal, place in waiting:
+                trial, mark = self.trials[place], self._mark(goal)
+                has_room = sum(job.goal == goal for job in jobs.values()) < width
                 is_open = trial.instability is None and not trial.checked
-                if is_open and has_room and beats(aim.rank(trial), mark, _WORTHWHILE):
+                if is_open and has_room and beats(goal.rank(trial), mark, _WORTHWHILE):
                     key = self._key("confirm", trial.key)
                     rivals = Rivals(mark)
-                    jobs[place] = Confirm(key, aim, trial, rivals, trial.frequencies, self.deadline)
+                    jobs[place] = Confirm(
+                        key, goal, trial, rivals, trial.frequencies, self.deadline
+                    )
             found = self._gather([job.key for job in jobs.values()], jobs.values(), counted=False)
             for place, job in jobs.items():
                 self.trials[place] = found[job.key]
-                promised = job.aim.rank(job.start)
-                if beats(job.aim.rank(found[job.key]), promised, -_KEPT_PROMISE):
-                    self._promises[repr(job.aim)] = promised
-            if self.is_late() and all(self._has_feasible(aim) for aim, _ in waiting):
+                promised = job.goal.rank(job.start)
+                if beats(job.goal.rank(found[job.key]), promised, -_KEPT_PROMISE):
+                    self._promises[repr(job.goal)] = promised
+            if self.is_late() and all(self._has_feasible(goal) for goal, _ in waiting):
                 return
 
-    def _note_optimum(self, aim: Goal, trial: Trial) -> None:
+    def _note_optimum(self, goal: Goal, trial: Trial) -> None:
         """Remember where a polish ended, unless it stopped short of a better optimum nearby."""
-        space, optima = self.evaluator.space, self._optima[repr(aim)]
-        better = [point for point, rank in optima if rank <= aim.rank(trial)]
+        space, optima = self.evaluator.space, self._optima[repr(goal)]
+        better = [point for point, rank in optima if rank <= goal.rank(trial)]
         if all(space.distance(point, trial.point) > 2 * CAPTURE for point in better):
-            optima.append((trial.point, aim.rank(trial)))
+            optima.append((trial.point, goal.rank(trial)))
 
-    def _mark(self, aim: Goal) -> Rank | None:
+    def _mark(self, goal: Goal) -> Rank | None:
         """Return what a polish must beat on the grid, where the best trial looks a bit better."""
-        best = self.best(aim)
+        best = self.best(goal)
         if best is None:
             return None
-        return min(aim.rank(best), self._promises.get(repr(aim), aim.rank(best)))
+        return min(goal.rank(best), self._promises.get(repr(goal), goal.rank(best)))
 
-    def _has_feasible(self, aim: Goal) -> bool:
-        best = self.best(aim)
-        return best is not None and aim.rank(best)[0] == FEASIBLE
+    def _has_feasible(self, goal: Goal) -> bool:
+        best = self.best(goal)
+        return best is not None and goal.rank(best)[0] == FEASIBLE
 
     def _has_to_stop(self) -> bool:
         return self.done > 0 and self.is_late()
@@ -231,34 +235,34 @@ class GlobalSearch:
         self.timed_out = self.timed_out or time.time() > self.deadline
         return self.timed_out
 
-    def _begin(self, aim: Goal, limit: float) -> None:
+    def _begin(self, goal: Goal, limit: float) -> None:
         stated = self.evaluator.stated_point()
         jobs = [
-            Sample(self._key("start", point), "start", aim, point, checked=point == stated)
+            Sample(self._key("start", point), "start", goal, point, checked=point == stated)
             for point in self._starts[: int(min(len(self._starts), max(limit - 1, 1)))]
         ]
         wanted = 2 * _SAMPLES_PER_POLISH * self._round_size(2, self._patience(), None)
         samples = int(max(min(wanted, limit * 0.8 - len(jobs)), 0 if jobs else 1))
-        if not self.evaluator.space.names or (jobs and not aim.scales):
+        if not self.evaluator.space.names or (jobs and not goal.scales):
             samples = 0
-        trials = self.run_round(jobs, aim, samples)
+        trials = self.run_round(jobs, goal, samples)
         self.stated = trials[0] if stated is not None else None
 
-    def _samples(self, aim: Goal, keys: Sequence[str]) -> Iterator[Sample]:
-        seed = int(self._key("seed", aim)[:8], 16)
+    def _samples(self, goal: Goal, keys: Sequence[str]) -> Iterator[Sample]:
+        seed = int(self._key("seed", goal)[:8], 16)
         recent = self.trials[-_REMEMBERED:] + [t for t in self.trials[:-_REMEMBERED] if t.checked]
-        proposals = propose(self.evaluator.space, aim, recent, self._starts, seed)
+        proposals = propose(self.evaluator.space, goal, recent, self._starts, seed)
         for key, (origin, point) in zip(keys, proposals, strict=False):
-            yield Sample(key, origin, aim, point)
+            yield Sample(key, origin, goal, point)
 
-    def _check_leader(self, aim: Goal) -> None:
+    def _check_leader(self, goal: Goal) -> None:
         """Check the best samples, for a budget that ended before a polish could beat them."""
         stable = [k for k, trial in enumerate(self.trials) if trial.instability is None]
-        for place in sorted(stable, key=lambda k: aim.rank(self.trials[k]))[:3]:
+        for place in sorted(stable, key=lambda k: goal.rank(self.trials[k]))[:3]:
             leader = self.trials[place]
-            if leader.checked or not beats(aim.rank(leader), self._mark(aim), _WORTHWHILE):
+            if leader.checked or not beats(goal.rank(leader), self._mark(goal), _WORTHWHILE):
                 return
-            job = Sample(self._key("check", leader.key), leader.origin, aim, leader.point, True)
+            job = Sample(self._key("check", leader.key), leader.origin, goal, leader.point, True)
             self.trials[place] = self._gather([job.key], [job], counted=False)[job.key]
 
     def _patience(self) -> int:
@@ -274,12 +278,14 @@ class GlobalSearch:
         return min(8, patience) if budget is None else min(8 * (1 + polishes // 24), 64)
 
     def _key(self, *parts: object) -> str:
-        return hashlib.sha256(repr((self._tag, parts)).encode()).hexdigest()[:16]
+        # Journals of format 1 spell a goal "Aim" in their keys, and the keys seed the samples.
+        text = repr((self._tag, parts)).replace("Goal(scales=", "Aim(scales=")
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def _announce(self, trial: Trial) -> None:
-        aim = self.evaluator.task.aim
-        kind, value = aim.rank(trial)
-        if trial.checked and kind == FEASIBLE and aim.scales:
+        goal = self.evaluator.task.goal
+        kind, value = goal.rank(trial)
+        if trial.checked and kind == FEASIBLE and goal.scales:
             self.best_value = value if self.best_value is None else min(value, self.best_value)
         self._report(self)
 

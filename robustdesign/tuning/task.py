@@ -1,6 +1,6 @@
 """One controller to tune, with every name in its goal resolved."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,7 +10,6 @@ from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.simulation import Scenario
 from robustdesign.tuning.goal import Goal
-from robustdesign.tuning.tables import GoalTable
 
 MOST_FREE_PARAMETERS = 400
 LOW_FREQUENCY = "low_frequency_sensitivity"
@@ -38,13 +37,18 @@ class Quantity:
 
 
 class Task:
-    """One controller to tune: its structure, the problem, and the goal.
+    """One controller to tune: its family, the problem, and the goal.
+
+    Parameters
+    ----------
+    minimize, limits, targets, tradeoff
+        As in a study file, with each quantity spelled as the user typed it.
 
     Attributes
     ----------
     free : tuple of str
         The parameters that may change.
-    aim : Goal
+    goal : Goal
         The goal, limits and targets. With no goal or target, the worst RP is lowered.
     tradeoff : tuple of str
         The paths of the two quantities of a Pareto front, or none.
@@ -56,14 +60,18 @@ class Task:
         self,
         name: str,
         problem: Problem,
-        structure: ControllerFamily,
-        goal: GoalTable,
+        family: ControllerFamily,
         scenarios: Mapping[str, Scenario] | None = None,
+        *,
+        minimize: Sequence[str] = (),
+        limits: Mapping[str, float] | None = None,
+        targets: Mapping[str, float] | None = None,
+        tradeoff: Sequence[str] = (),
     ) -> None:
         self.name = name
         self.problem = problem
-        self.structure = structure
-        self.free = tuple(key for key, p in structure.parameters.items() if p.free)
+        self.family = family
+        self.free = tuple(key for key, p in family.parameters.items() if p.free)
         if len(self.free) > MOST_FREE_PARAMETERS:
             raise InputError(
                 f"{len(self.free)} parameters are free, past the limit of "
@@ -72,15 +80,15 @@ class Task:
             )
         known = _known_quantities(problem, scenarios or {})
         with at("minimize"):
-            lowered = [_find_path(typed, known) for typed in goal.minimize]
+            lowered = [_find_path(typed, known) for typed in minimize]
         with at("tradeoff"):
-            self.tradeoff = tuple(_find_path(typed, known) for typed in goal.tradeoff)
+            self.tradeoff = tuple(_find_path(typed, known) for typed in tradeoff)
             if len(set(self.tradeoff)) == 1:
                 raise InputError("a trade-off needs two different quantities")
         with at("limits"):
-            limits = _by_path(goal.limits, known)
+            limits = _by_path(limits or {}, known)
         with at("targets"):
-            targets = _by_path(goal.targets, known)
+            targets = _by_path(targets or {}, known)
         _check_levels(limits, targets, known)
 
         lowered = lowered or list(self.tradeoff)
@@ -88,8 +96,8 @@ class Task:
             lowered = _default_goal(problem, limits)
         if problem.has_uncertainty and "rs" not in targets:
             limits = {"rs": 1.0} | limits
-        self.aim = Goal(dict.fromkeys(lowered, 1.0), limits, targets)
-        self.quantities = {path: known[path] for path in (*self.aim.paths, *self.tradeoff)}
+        self.goal = Goal(dict.fromkeys(lowered, 1.0), limits, targets)
+        self.quantities = {path: known[path] for path in (*self.goal.paths, *self.tradeoff)}
         self.scenarios = {
             name: scenario
             for name, scenario in (scenarios or {}).items()

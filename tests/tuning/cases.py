@@ -5,7 +5,7 @@ from pathlib import Path
 
 from robustdesign.study import Study
 from robustdesign.study.study import setup_of
-from robustdesign.tuning import TuningTable, tune_tasks
+from robustdesign.tuning import tune_tasks
 
 STUDIES = Path(__file__).parents[2] / "studies"
 
@@ -28,6 +28,5 @@ def task_of(tables, name=None):
     return setup_of(Study(**only))._task(name)
 
 
-def tuned(task, trials=None, time_limit=None, pareto_points=9, jobs=1, **options):
-    settings = TuningTable(trials=trials, time_limit=time_limit, pareto_points=pareto_points)
-    return tune_tasks([task], settings, jobs=jobs, **options)[task.name]
+def tuned(task, trials=None, jobs=1, **options):
+    return tune_tasks([task], trials=trials, jobs=jobs, **options)[task.name]

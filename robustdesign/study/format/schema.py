@@ -14,7 +14,7 @@ from robustdesign.study.format.published import PublishedTable
 from robustdesign.study.format.registry import FAMILIES
 from robustdesign.study.format.robustness import FrequencyTable, PerformanceTable, UncertaintyTable
 from robustdesign.study.format.scenarios import ActuatorTable, ScenarioTable
-from robustdesign.tuning import GoalTable, TuningTable
+from robustdesign.study.format.tuning import GoalTable, TuningTable
 
 STUDY_FORMAT = 1
 MAX_NAMED_TABLES = 200

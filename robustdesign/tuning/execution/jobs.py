@@ -20,13 +20,13 @@ class Sample:
 
     key: str
     origin: str
-    aim: Goal
+    goal: Goal
     point: tuple[float, ...]
     checked: bool = False
 
     def run(self, evaluator: TrialEvaluator) -> Trial:
         """Do the work."""
-        trial = assess(evaluator, self.aim, self.point)
+        trial = assess(evaluator, self.goal, self.point)
         if self.checked:
             trial = check(evaluator, trial)[0]
         return replace(trial, key=self.key, origin=self.origin)
@@ -41,7 +41,7 @@ class Polish:
     """
 
     key: str
-    aim: Goal
+    goal: Goal
     start: Trial
     rivals: Rivals
     frequencies: tuple[float, ...]
@@ -58,8 +58,8 @@ class Polish:
         if self.start.instability is not None:
             point = tuple(stabilize(evaluator, point, self.deadline))
             if evaluator.instability(point) is not None:
-                return assess(evaluator, self.aim, point)
-        polisher = Polisher(evaluator, self.aim, self.rivals, self.frequencies, self.deadline)
+                return assess(evaluator, self.goal, point)
+        polisher = Polisher(evaluator, self.goal, self.rivals, self.frequencies, self.deadline)
         return polisher.polish(point)
 
 
@@ -67,7 +67,7 @@ class Confirm(Polish):
     """Check a polished trial by the analysis, and mend what the grid got wrong."""
 
     def _optimize(self, evaluator: TrialEvaluator) -> Trial:
-        polisher = Polisher(evaluator, self.aim, self.rivals, self.frequencies, self.deadline)
+        polisher = Polisher(evaluator, self.goal, self.rivals, self.frequencies, self.deadline)
         return polisher.confirm(self.start)
 
 

@@ -51,11 +51,11 @@ class Journal:
     """
 
     def __init__(
-        self, store: Store, name: str, identity: Mapping[str, Any], space: Space, aim: Goal
+        self, store: Store, name: str, identity: Mapping[str, Any], space: Space, goal: Goal
     ) -> None:
         self._store = store
         self._names = space.names
-        self._aim = aim
+        self._goal = goal
         self._ranges: dict[str, BaseDistribution] = {
             name: FloatDistribution(low, high)
             for name, low, high in zip(space.names, space.minima, space.maxima, strict=True)
@@ -82,12 +82,12 @@ class Journal:
     def add(self, trial: Trial) -> None:
         """Write a finished trial, in one piece."""
         stable = trial.instability is None
-        goal = self._aim.goal(trial.values) if stable else math.inf
-        excess = self._aim.excesses(trial.values) if stable else {}
+        value = self._goal.value(trial.values) if stable else math.inf
+        excess = self._goal.excesses(trial.values) if stable else {}
         frozen = optuna.trial.create_trial(
             params=dict(zip(self._names, trial.point, strict=True)),
             distributions=self._ranges,
-            value=goal,
+            value=value,
             # Every version of Optuna reads constraints from this list.
             system_attrs={"constraints": [float(not stable), *excess.values()]},
             user_attrs={"trial": dataclasses.asdict(trial)},

@@ -1,4 +1,14 @@
-"""SLSQP on the epigraph: lower t while every frequency's figure stays below it."""
+"""A local descent on fixed frequencies, by sequential quadratic programming.
+
+A peak over frequency has a kink wherever two frequencies tie, and at an optimum several do. So the
+problem is stated with one more unknown t, in which form it is smooth:
+
+    minimise t, subject to   log(goal at each frequency) <= t,   each limit at each frequency,
+
+and solved by SLSQP (Kraft, 1988). A start that breaks a limit is first repaired: t is then the
+worst excess over the limits. mu does not see nominal stability, so an unstable loop is given a very
+high value, from which the line search steps back.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +27,7 @@ from robustdesign.tuning.goal import FEASIBLE, TARGET_TOLERANCE, Goal, Rank, bea
 from robustdesign.tuning.local.evaluator import TrialEvaluator
 from robustdesign.tuning.local.grid_objective import GridObjective, Reading
 
-# SLSQP meets a limit only to rounding, and from outside, so it aims this share inside.
+# SLSQP meets a limit only to rounding, and from outside, so it keeps this share inside.
 _LIMIT_MARGIN = 1e-4
 # Figures are compared on a log scale, which turns linear below this share of their level.
 _LINEAR_SHARE = 0.01
@@ -53,7 +63,7 @@ class Descent:
 
     Parameters
     ----------
-    aim : Goal
+    goal : Goal
         Its limits are those that the grid's figures must meet.
     tolerance : float
         The relative gain below which going on is not worth it.
@@ -64,16 +74,16 @@ class Descent:
     def __init__(
         self,
         evaluator: TrialEvaluator,
-        gauge: GridObjective,
-        aim: Goal,
+        objective: GridObjective,
+        goal: Goal,
         rivals: Rivals,
         tolerance: float,
         deadline: float,
     ) -> None:
         self._evaluator = evaluator
         self._space = evaluator.space
-        self._gauge = gauge
-        self._aim = aim
+        self._objective = objective
+        self._goal = goal
         self._tolerance = tolerance
         self._deadline = deadline
         self._mark = rivals.mark
@@ -82,16 +92,16 @@ class Descent:
 
     def run(self, start: Reading) -> Reading:
         """Return the best stable reading found from the stable `start`, which may be that."""
-        self._improving = [(self._aim.rank_of(start.values), start)]
+        self._improving = [(self._goal.rank_of(start.values), start)]
         last = start
-        if self._aim.violation(last.values) > 0:
+        if self._goal.violation(last.values) > 0:
             self._optimize(last, repairing=True)
             last = self._best()
-        if self._aim.scales and self._aim.violation(last.values) == 0:
+        if self._goal.scales and self._goal.violation(last.values) == 0:
             last = self._optimize(last, repairing=False)
             # It may have been stopped just outside a limit, with a goal well below the best.
             promising = beats(
-                (FEASIBLE, self._aim.goal(last.values)), self._improving[-1][0], self._tolerance
+                (FEASIBLE, self._goal.value(last.values)), self._improving[-1][0], self._tolerance
             )
             if promising and self._evaluator.instability(last.point) is None:
                 self._optimize(last, repairing=True)
@@ -106,7 +116,7 @@ class Descent:
 
     def _optimize(self, start: Reading, *, repairing: bool) -> Reading:
         """Lower the goal within the limits or, if `repairing`, the worst excess over them."""
-        self._rows = _Rows(self._aim, start, repairing)
+        self._rows = _Rows(self._goal, start, repairing)
         self._x = self._stable_x = self._space.encode(start.point)
         self._reading: Reading | None = start
         self._accepted = start
@@ -146,9 +156,9 @@ class Descent:
             if self._evaluator.instability(point) is not None:
                 return None
             self._stable_x = x
-        self._reading = self._gauge.read(point, self._aim, self._accepted)
+        self._reading = self._objective.read(point, self._goal, self._accepted)
         if self._reading is not None:
-            rank = self._aim.rank_of(self._reading.values)
+            rank = self._goal.rank_of(self._reading.values)
             if beats(rank, self._improving[-1][0]):
                 self._improving.append((rank, self._reading))
             if self._rows.repairing and self._rows.is_repaired(self._reading):
@@ -165,7 +175,7 @@ class Descent:
             self._trail.append(min([self._rows.merit(reading), *self._trail[-1:]]))
             if self._gain_in(_STALL_ITERATIONS) < self._tolerance or self._is_beaten(reading):
                 raise _Finished
-            self._slopes = self._gauge.slopes(reading, self._idle_paths(reading))
+            self._slopes = self._objective.slopes(reading, self._idle_paths(reading))
         return reading, self._slopes
 
     def _gain_in(self, steps: int) -> float:
@@ -177,7 +187,7 @@ class Descent:
         """Whether this descent is heading for an optimum that is known, or is not the best."""
         kind, value = self._improving[-1][0]
         if not self._rows.repairing:
-            kind, value = FEASIBLE, min(value, self._aim.goal(reading.values))
+            kind, value = FEASIBLE, min(value, self._goal.value(reading.values))
         elif kind == FEASIBLE:
             return False
         for x, rank in self._optima:
@@ -195,9 +205,9 @@ class Descent:
 
     def _idle_paths(self, reading: Reading) -> list[str]:
         """Return the limits that are too far off for their derivatives to be worth the time."""
-        values, aim = reading.values, self._aim
-        far = [path for path, limit in aim.limits.items() if values[path] < _FAR_SHARE * limit]
-        return [path for path in far if path not in aim.scales]
+        values, goal = reading.values, self._goal
+        far = [path for path, limit in goal.limits.items() if values[path] < _FAR_SHARE * limit]
+        return [path for path in far if path not in goal.scales]
 
     def _slack(self, z: RealArray) -> RealArray:
         reading = self._visit(z)
@@ -219,23 +229,23 @@ class Descent:
 class _Rows:
     """The constraints ``height <= t`` (where `lifted`) or ``height <= 0``, and the equalities."""
 
-    def __init__(self, aim: Goal, start: Reading, repairing: bool) -> None:
-        self._aim = aim
+    def __init__(self, goal: Goal, start: Reading, repairing: bool) -> None:
+        self._goal = goal
         self.repairing = repairing
-        self.equalities = {} if repairing else aim.targets
-        level = aim.goal(start.values) or 1.0
+        self.equalities = {} if repairing else goal.targets
+        level = goal.value(start.values) or 1.0
         # Each term is (path, the value at which its height is 0, the unit of its scale).
-        goals = [(p, level * scale, level * scale) for p, scale in aim.scales.items()]
+        goals = [(p, level * scale, level * scale) for p, scale in goal.scales.items()]
         limits = [
             (path, limit - _LIMIT_MARGIN * (limit or 1), limit or 1)
-            for path, limit in aim.limits.items()
+            for path, limit in goal.limits.items()
         ]
         self._terms = limits if repairing else goals + limits
         lifted = [
             np.full(len(start.rows[path]), repairing or k < len(goals))
             for k, (path, _, _) in enumerate(self._terms)
         ]
-        two_sided = np.ones(2 * len(aim.targets) if repairing else 0)
+        two_sided = np.ones(2 * len(goal.targets) if repairing else 0)
         self.lifted = np.concatenate([*lifted, two_sided])
 
     def heights(self, reading: Reading) -> RealArray:
@@ -253,22 +263,22 @@ class _Rows:
             slopes[path] / np.hypot(reading.rows[path], _LINEAR_SHARE * unit)[:, None]
             for path, _, unit in self._terms
         ]
-        if self.repairing and self._aim.targets:
+        if self.repairing and self._goal.targets:
             rows += [self.miss_slopes(reading, slopes), -self.miss_slopes(reading, slopes)]
         return np.concatenate(rows)
 
     def misses(self, reading: Reading) -> RealArray:
         values = reading.values
         return np.arcsinh(
-            [(values[path] - aim) / (abs(aim) or 1) for path, aim in self._aim.targets.items()]
+            [(values[path] - to) / (abs(to) or 1) for path, to in self._goal.targets.items()]
         )
 
     def miss_slopes(self, reading: Reading, slopes: Mapping[str, RealArray]) -> RealArray:
         values = reading.values
         return np.array(
             [
-                slopes[path][reading.rows[path].argmax()] / math.hypot(values[path] - aim, aim or 1)
-                for path, aim in self._aim.targets.items()
+                slopes[path][reading.rows[path].argmax()] / math.hypot(values[path] - to, to or 1)
+                for path, to in self._goal.targets.items()
             ]
         )
 
@@ -279,10 +289,10 @@ class _Rows:
     def merit(self, reading: Reading) -> float:
         """Return t with a price on what is not met: it falls as long as there is progress."""
         return self.height(reading) + (
-            0 if self.repairing else 2 * math.log1p(self._aim.violation(reading.values))
+            0 if self.repairing else 2 * math.log1p(self._goal.violation(reading.values))
         )
 
     def is_repaired(self, reading: Reading) -> bool:
         """Whether every limit is met, and every target with room to spare."""
         centered = np.abs(self.misses(reading)).max(initial=0) < TARGET_TOLERANCE / 10
-        return bool(centered) and self._aim.violation(reading.values) == 0
+        return bool(centered) and self._goal.violation(reading.values) == 0

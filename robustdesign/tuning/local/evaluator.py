@@ -15,7 +15,7 @@ from robustdesign.common.errors import InputError, SolverError
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.simulation import Response
-from robustdesign.ssv import Real
+from robustdesign.ssv import Real, parse_solver
 from robustdesign.tuning.goal import HOPELESS
 from robustdesign.tuning.space import Space
 from robustdesign.tuning.task import Task
@@ -44,85 +44,85 @@ class TrialEvaluator:
     def __init__(self, task: Task, solver: str) -> None:
         self.task = task
         self.solver = solver
-        self.space = Space(task.structure.parameters)
-        self.on_lmi = solver.strip().casefold().startswith("lmi")
+        self.space = Space(task.family.parameters)
+        self.on_lmi = not parse_solver(solver).is_fast
         self._requirements = {
             path: quantity.requirement
             for path, quantity in task.quantities.items()
             if quantity.requirement
         }
-        self.channels = {
-            path: requirement.generalized_plant(task.structure.dt)
+        self.generalized_plants = {
+            path: requirement.generalized_plant(task.family.dt)
             for path, requirement in self._requirements.items()
         }
         # No grid sees mu of real blocks alone, and a goal cannot wait for a check to find it.
         self.searched = tuple(
             path
-            for path in (*task.aim.scales, *task.aim.targets, *task.tradeoff)
+            for path in (*task.goal.scales, *task.goal.targets, *task.tradeoff)
             if self.has_only_real_blocks(path)
         )
         self.is_slow = self.on_lmi or bool(task.scenarios or self.searched)
 
     def stated_point(self) -> tuple[float, ...] | None:
         """Return the values that the user stated, completed as ``analyze`` completes them."""
-        structure = self.task.structure
-        if structure.lacks_values:
+        family = self.task.family
+        if family.lacks_values:
             return None
         try:
-            return self.space.point_of(structure.values())
+            return self.space.point_of(family.values())
         except InputError:
             return None
 
     def starts(self) -> list[tuple[float, ...]]:
-        """Return the stated values, if any, then the structure's own starting points."""
-        points = [self.stated_point(), *map(self.space.point_of, self.task.structure.starts())]
+        """Return the stated values, if any, then the family's own starting points."""
+        points = [self.stated_point(), *map(self.space.point_of, self.task.family.starts())]
         return list(dict.fromkeys(point for point in points if point is not None))
 
     def band(self, path: str) -> tuple[float, float]:
         """Return the frequencies over which the peak of a quantity is taken."""
-        return self._requirements[path].band_of(self.task.structure.dt)
+        return self._requirements[path].band_of(self.task.family.dt)
 
     @cached_property
     def grid(self) -> RealArray:
         """The coarse frequencies from which every trial starts."""
         density = _PER_DECADE_ON_LMI if self.on_lmi else _PER_DECADE
         omega = self._grid_of(self.task.problem, density)
-        if "rs" not in self.channels:
+        if "rs" not in self.generalized_plants:
             return omega
         wide = self._grid_of(self._requirements["rs"].problem, density / 2)
         low, high = self.task.problem.band
         return np.union1d(omega, wide[(wide < low) | (wide > high)])
 
     def _grid_of(self, problem: Problem, density: float) -> RealArray:
-        omega = problem.grid(dt=self.task.structure.dt, per_decade=density)
-        low, high = problem.band_of(self.task.structure.dt)
+        omega = problem.grid(dt=self.task.family.dt, per_decade=density)
+        low, high = problem.band_of(self.task.family.dt)
         below = omega[0] / _TAIL[::-1] if low == 0 else []
         above = omega[-1] * _TAIL if high == math.inf else []
         return np.concatenate([below, omega, above])
 
     def has_real_blocks(self, path: str) -> bool:
         """Whether mu of this quantity can peak between any two frequencies, however close."""
-        return path in self.channels and any(
-            isinstance(block, Real) for block in self.channels[path].blocks
+        return path in self.generalized_plants and any(
+            isinstance(block, Real) for block in self.generalized_plants[path].blocks
         )
 
     def has_only_real_blocks(self, path: str) -> bool:
         """Whether mu of this quantity may be zero at all frequencies but a few."""
-        return path in self.channels and all(
-            isinstance(block, Real) for block in self.channels[path].blocks
+        return path in self.generalized_plants and all(
+            isinstance(block, Real) for block in self.generalized_plants[path].blocks
         )
 
     def instability(self, point: Point, *, rigorous: bool = False) -> float | None:
         """Return None if the loop is shown to be stable, else how far it is from that.
 
-        Unless `rigorous`, a structure's own word that it stabilises the plant is taken.
+        Unless `rigorous`, a family's own word that it stabilises the plant is taken.
         """
-        structure, values = self.task.structure, self.space.values(point)
+        family, values = self.task.family, self.space.values(point)
         try:
             with np.errstate(all="ignore"):
-                if not rigorous and structure.stabilizes(values):
+                if not rigorous and family.stabilizes(values):
                     return None
-                verdict = check_stability(self.task.problem.open_loop, structure.build(values))
+                verdict = check_stability(self.task.problem.open_loop, family.build(values))
         except UNUSABLE:
             return HOPELESS
         if verdict.stable:
@@ -133,7 +133,7 @@ class TrialEvaluator:
         """Say why `point` gives no stable loop with figures."""
         try:
             with np.errstate(all="ignore"):
-                controller = self.task.structure.build(self.space.values(point))
+                controller = self.task.family.build(self.space.values(point))
                 verdict = check_stability(self.task.problem.open_loop, controller)
                 if verdict.stable:
                     self.check(point, self.task.quantities)
@@ -146,7 +146,7 @@ class TrialEvaluator:
         task, values = self.task, self.space.values(point)
         responses: dict[str, Response] = {}
         found: dict[str, Checked] = {}
-        controller = task.structure.build(values)
+        controller = task.family.build(values)
         for path in paths:
             quantity = task.quantities[path]
             if quantity.kind == "peak":
@@ -166,9 +166,9 @@ class TrialEvaluator:
         task, analysis = self.task, None
         scenario = task.scenarios[name]
         if scenario.needs_analysis:
-            controller = task.structure.build(values)
+            controller = task.family.build(values)
             analysis = analyze_loop(task.problem, controller, solver=self.solver, jobs=1)
-        return scenario.run(task.structure, values, analysis, curves=False)
+        return scenario.run(task.family, values, analysis, curves=False)
 
     def _index(self, path: str, response: Response) -> float:
         value: Any = response
@@ -176,4 +176,4 @@ class TrialEvaluator:
             value = value.get(key) if isinstance(value, dict) else getattr(value, key, None)
         if value is None or not math.isfinite(value):
             return math.inf
-        return float(value if path in self.task.aim.targets else abs(value))
+        return float(value if path in self.task.goal.targets else abs(value))

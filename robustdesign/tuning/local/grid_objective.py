@@ -1,4 +1,10 @@
-"""A task's quantities on a fixed set of frequencies, with their derivatives."""
+"""A task's quantities on a fixed set of frequencies, with their derivatives.
+
+The derivative follows the chain from the parameters to the controller's response K, to the closed
+loop M, to the bound on mu. The last two links are analytic: the optimal scalings give W with
+``d(bound) = Re sum(conj(W) dM)``, and the generalised plant pulls W back to K. Only K itself, which
+is cheap, is differenced. A time index has no such chain, and is differenced whole.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +33,7 @@ _NO_GAINS = Gains(np.zeros((0, 0, 0), complex))
 class _Term(NamedTuple):
     """A quantity on the grid: `factor` times mu, at the frequencies in `part`."""
 
-    sweep: OpenLoopResponse
+    open_loop: OpenLoopResponse
     part: slice
     factor: float
 
@@ -74,27 +80,27 @@ class GridObjective:
             part, factor = slice(int(first), int(last)), 1.0
             if quantities[path].kind == "low_frequency":
                 part, factor = slice(0, 1), 1 / lowest
-            sweep = evaluator.channels[path].on_grid(self._omega[part])
-            self._terms[path] = _Term(sweep, part, factor)
+            open_loop = evaluator.generalized_plants[path].on_grid(self._omega[part])
+            self._terms[path] = _Term(open_loop, part, factor)
 
     def frequencies(self, path: str) -> RealArray:
         """Return the frequency of each row of a quantity that is read on the grid."""
         return self._omega[self._terms[path].part]
 
-    def read(self, point: Point, aim: Goal, near: Reading | None = None) -> Reading | None:
+    def read(self, point: Point, goal: Goal, near: Reading | None = None) -> Reading | None:
         """Return the quantities of a stable loop, or None where they cannot be computed.
 
-        They are exact where they matter to `aim`, and upper bounds elsewhere.
+        They are exact where they matter to `goal`, and upper bounds elsewhere.
         """
         rows: dict[str, RealArray] = {}
         bounds: dict[str, MuBounds] = {}
         try:
             with np.errstate(all="ignore"):
                 gains = self._gains(point)
-                for path, (sweep, part, factor) in self._terms.items():
-                    matrix = sweep.matrix(_within(gains, part))
+                for path, (open_loop, part, factor) in self._terms.items():
+                    matrix = open_loop.matrix(_within(gains, part))
                     bounds[path] = self._bounds(
-                        path, matrix, aim, near.bounds[path] if near else None
+                        path, matrix, goal, near.bounds[path] if near else None
                     )
                     rows[path] = np.minimum(bounds[path].upper * factor, HOPELESS)
                 rows |= self._read_single(point, self._single)
@@ -114,11 +120,11 @@ class GridObjective:
         single = [path for path in self._single if path not in idle]
         with np.errstate(all="ignore"):
             adjoints = {
-                path: sweep.pull_back(
+                path: open_loop.pull_back(
                     _within(reading.gains, part),
                     bound_gradient(reading.bounds[path].matrix, reading.bounds[path]),
                 )
-                for path, (sweep, part, _) in self._terms.items()
+                for path, (open_loop, part, _) in self._terms.items()
                 if path not in idle
             }
             for k in range(len(x)):
@@ -139,21 +145,21 @@ class GridObjective:
         return {path: np.nan_to_num(s, nan=0, posinf=0, neginf=0) for path, s in slopes.items()}
 
     def _bounds(
-        self, path: str, matrix: ComplexArray, aim: Goal, near: MuBounds | None
+        self, path: str, matrix: ComplexArray, goal: Goal, near: MuBounds | None
     ) -> MuBounds:
         evaluator = self._evaluator
-        blocks = evaluator.channels[path].blocks
+        blocks = evaluator.generalized_plants[path].blocks
         if not evaluator.on_lmi:
             return mu(matrix, blocks, evaluator.solver, lower=False, jobs=1, start=near)
-        only_limited = path in aim.limits and path not in (*aim.scales, *evaluator.task.tradeoff)
-        floor = _NEAR_LIMIT * aim.limits[path] / self._terms[path].factor if only_limited else 0.0
+        only_limited = path in goal.limits and path not in (*goal.scales, *evaluator.task.tradeoff)
+        floor = _NEAR_LIMIT * goal.limits[path] / self._terms[path].factor if only_limited else 0.0
         return screened_bounds(matrix, blocks, evaluator.solver, near, floor)
 
     def _gains(self, point: Point) -> Gains:
         if not self._terms:
             return _NO_GAINS
         values = self._evaluator.space.values(point)
-        return self._evaluator.task.structure.response(values, self._omega)
+        return self._evaluator.task.family.response(values, self._omega)
 
     def _read_single(self, point: Point, paths: Sequence[str]) -> dict[str, RealArray]:
         figures = self._evaluator.check(point, paths) if paths else {}

@@ -1,4 +1,10 @@
-"""From a start to a local optimum whose checked peaks agree with those on the grid."""
+"""From a start to a local optimum of the true peaks, by an exchange of frequencies.
+
+The descent sees a coarse grid, and will push a peak between two of its points. After each descent
+the peaks are located, first by a parabola through the grid's values and then by the analysis
+itself; their frequencies join the grid, and the descent goes on, until the two agree. This is the
+exchange method of semi-infinite programming (Hettich and Kortanek, 1993).
+"""
 
 from __future__ import annotations
 
@@ -31,21 +37,21 @@ _MISSES_BEFORE_SEARCHING = 4
 
 
 def assess(
-    evaluator: TrialEvaluator, aim: Goal, point: Point, frequencies: Iterable[float] = ()
+    evaluator: TrialEvaluator, goal: Goal, point: Point, frequencies: Iterable[float] = ()
 ) -> Trial:
     """Return the trial of `point`, with the largest figures on the grid."""
     trial = Trial(point=tuple(point), frequencies=tuple(sorted(frequencies)))
     instability = evaluator.instability(point)
     if instability is not None:
         return replace(trial, instability=instability)
-    reading = _full_gauge(evaluator, trial.frequencies).read(point, aim)
+    reading = _full_objective(evaluator, trial.frequencies).read(point, goal)
     if reading is None:
         return replace(trial, instability=HOPELESS)
     return replace(trial, values=reading.values)
 
 
 @lru_cache(maxsize=4)
-def _full_gauge(evaluator: TrialEvaluator, frequencies: tuple[float, ...]) -> GridObjective:
+def _full_objective(evaluator: TrialEvaluator, frequencies: tuple[float, ...]) -> GridObjective:
     return GridObjective(
         evaluator, list(evaluator.task.quantities), frequencies, evaluator.searched
     )
@@ -114,17 +120,17 @@ class Polisher:
     def __init__(
         self,
         evaluator: TrialEvaluator,
-        aim: Goal,
+        goal: Goal,
         rivals: Rivals,
         frequencies: Iterable[float],
         deadline: float,
     ) -> None:
         self._evaluator = evaluator
-        self._aim = aim
+        self._goal = goal
         self._rivals = rivals
         self._frequencies = set(frequencies)
         self._deadline = deadline
-        self._limits = dict(aim.limits)
+        self._limits = dict(goal.limits)
         self._searched = set(evaluator.searched)
         self._misses: Counter[str] = Counter()
 
@@ -134,16 +140,16 @@ class Polisher:
         A finer grid only raises the figures, so a descent that cannot beat the rivals ends there.
         """
         end = self._settle(point)
-        return assess(self._evaluator, self._aim, end.point if end else point, self._frequencies)
+        return assess(self._evaluator, self._goal, end.point if end else point, self._frequencies)
 
     def confirm(self, trial: Trial) -> Trial:
         """Check a polished trial, and polish on while the check finds peaks that the grid missed.
 
         Return the best checked trial on the way.
         """
-        evaluator, aim = self._evaluator, self._aim
+        evaluator, goal = self._evaluator, self._goal
         checked: list[Trial] = []
-        end = self._gauge().read(trial.point, aim)
+        end = self._objective().read(trial.point, goal)
         while True:
             trial, figures = check(evaluator, trial)
             checked.append(trial)
@@ -155,58 +161,60 @@ class Polisher:
             end = self._settle(end.point)
             if end is None or end.point == trial.point:
                 break
-            trial = assess(evaluator, aim, end.point, self._frequencies)
-            if not beats(aim.rank(trial), self._rivals.mark):
+            trial = assess(evaluator, goal, end.point, self._frequencies)
+            if not beats(goal.rank(trial), self._rivals.mark):
                 break
-        return min(checked, key=aim.rank)
+        return min(checked, key=goal.rank)
 
     def _settle(self, point: Point) -> Reading | None:
         """Descend until that gains nothing, and no peak stands between two frequencies."""
-        aim = replace(self._aim, limits=self._limits)
+        goal = replace(self._goal, limits=self._limits)
         end, rival = None, self._rivals.mark
         for turn in reversed(range(_MOST_TURNS)):
-            gauge = self._gauge()
-            start = gauge.read(point, aim)
+            objective = self._objective()
+            start = objective.read(point, goal)
             if start is None:
                 break
-            descent = Descent(self._evaluator, gauge, aim, self._rivals, TOLERANCE, self._deadline)
+            descent = Descent(
+                self._evaluator, objective, goal, self._rivals, TOLERANCE, self._deadline
+            )
             end = descent.run(start)
-            point, rank = end.point, aim.rank_of(end.values)
+            point, rank = end.point, goal.rank_of(end.values)
             if turn == 0 or time.time() > self._deadline:
                 break
-            gained = beats(rank, aim.rank_of(start.values), 5 * TOLERANCE)
+            gained = beats(rank, goal.rank_of(start.values), 5 * TOLERANCE)
             if not beats(rank, rival, TOLERANCE):
                 # SLSQP can stall in a narrow valley, where a fresh Hessian gets it going again.
                 contends = beats(rank, rival, -_CONTENDER) and beats(rival, rank, 10 * TOLERANCE)
                 if gained and contends:
                     continue
                 break
-            between = set(self._peaks_between(gauge, end))
+            between = set(self._peaks_between(objective, end))
             if not (between or gained):
                 break
             self._frequencies |= between
         return end
 
-    def _gauge(self) -> GridObjective:
-        return GridObjective(self._evaluator, self._aim.paths, self._frequencies, self._searched)
+    def _objective(self) -> GridObjective:
+        return GridObjective(self._evaluator, self._goal.paths, self._frequencies, self._searched)
 
     def _level(self, path: str, reading: Reading) -> float:
         """Return the value above which a peak of this quantity changes the outcome."""
-        aim, values = self._aim, reading.values
-        levels = [values[path]] if path in aim.targets else []
-        if path in aim.scales:
-            levels.append(aim.goal(values) * aim.scales[path])
-        if path in aim.limits:
+        goal, values = self._goal, reading.values
+        levels = [values[path]] if path in goal.targets else []
+        if path in goal.scales:
+            levels.append(goal.value(values) * goal.scales[path])
+        if path in goal.limits:
             levels.append(max(self._limits[path] * (1 - TOLERANCE), values[path]))
         return min(levels)
 
-    def _peaks_between(self, gauge: GridObjective, reading: Reading) -> Iterator[float]:
+    def _peaks_between(self, objective: GridObjective, reading: Reading) -> Iterator[float]:
         """Yield frequencies around each peak that a parabola puts above its level."""
         for path, rows in reading.rows.items():
             level = self._level(path, reading)
             if len(rows) < 3 or level <= 0:
                 continue
-            x = np.log(gauge.frequencies(path))
+            x = np.log(objective.frequencies(path))
             y = np.log(np.maximum(rows / level, 1e-9))
             tops = np.flatnonzero((y[1:-1] >= y[:-2]) & (y[1:-1] > y[2:]) & (y[1:-1] > -0.5)) + 1
             for k in tops:
@@ -221,20 +229,22 @@ class Polisher:
 
     def _learn(self, reading: Reading, figures: Mapping[str, Checked]) -> bool:
         """Make the grid see what the check saw. Return whether that changed anything."""
-        limits = self._aim.limits
+        limits = self._goal.limits
         broken = {path for path in limits if path in figures and figures[path].value > limits[path]}
         suspects = {
             path: figure
             for path, figure in figures.items()
-            if path in self._aim.paths
+            if path in self._goal.paths
             and path not in self._searched
             and (path in broken or figure.value > self._level(path, reading) * (1 + TOLERANCE))
         }
-        gauge = self._gauge()
+        objective = self._objective()
         for path, figure in suspects.items():
             if figure.omega is not None:
-                self._frequencies.update(self._around(figure.omega, gauge.frequencies(path), path))
-        seen = self._gauge().read(reading.point, self._aim) if suspects else None
+                self._frequencies.update(
+                    self._around(figure.omega, objective.frequencies(path), path)
+                )
+        seen = self._objective().read(reading.point, self._goal) if suspects else None
         if seen is None:
             return False
         changed = False
@@ -267,4 +277,4 @@ class Polisher:
         zeroed = evaluator.space.zeroed(point)
         if zeroed == tuple(point):
             return []
-        return [check(evaluator, assess(evaluator, self._aim, zeroed, self._frequencies))[0]]
+        return [check(evaluator, assess(evaluator, self._goal, zeroed, self._frequencies))[0]]
