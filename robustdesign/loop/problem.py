@@ -26,7 +26,7 @@ from robustdesign.controllers import Controller
 from robustdesign.loop.frequencies import frequency_grid
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock
 from robustdesign.loop.stability.check import sample_time
-from robustdesign.plants.lft.pull_out import ParameterLft
+from robustdesign.plants.lft.normalized import ParameterLft
 from robustdesign.plants.plant import Plant
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.state_space import LinearSystem

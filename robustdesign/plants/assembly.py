@@ -73,7 +73,13 @@ def linear_plant(
     used = {name: p for name, p in (parameters or {}).items() if name in model.names}
     values = {name: parameter.nominal for name, parameter in used.items()}
     plant = Plant(model.realize(values), inputs, outputs, disturbances, model, values, used)
-    plant.lft  # noqa: B018 - a range that cannot be analysed is an input error, so raise it now.
+    affine = plant.lft.affine
+    for name in used:
+        if name not in affine.names and not any(name in delay.names for delay in affine.delays):
+            raise InputError(
+                f"the uncertain parameter {name!r} cancels out of the plant; "
+                "remove it from [uncertainty.parameters]"
+            )
     return plant
 
 

@@ -13,7 +13,9 @@ from robustdesign.common.names import find_name
 from robustdesign.common.tables import to_number
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, Values, with_hidden_modes
-from robustdesign.plants.lft.pull_out import Element, ParameterLft, pull_out
+from robustdesign.plants.lft.affine import AffineLft
+from robustdesign.plants.lft.normalized import ParameterLft, normalize
+from robustdesign.plants.lft.pull_out import Element, pull_out
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.realization.layouts import check_realizable
@@ -142,9 +144,10 @@ class Plant:
     def lft(self) -> ParameterLft:
         """The plant with its uncertain parameters pulled out."""
         if not self.parameters:
-            return ParameterLft(self.system)
-        lft = pull_out(list(self.model.elements()), self.parameters, self.model.realize)
-        return replace(lft, system=with_hidden_modes(lft.system, self.model.hidden))
+            return normalize(AffineLft(self.system), {})
+        affine = pull_out(list(self.model.elements()), self.parameters, self.model.realize)
+        affine = replace(affine, system=with_hidden_modes(affine.system, self.model.hidden))
+        return normalize(affine, self.parameters)
 
     def with_parameters(self, values: Mapping[str, float]) -> Plant:
         """Return the plant with these values, and the others nominal. It has no uncertain ones."""

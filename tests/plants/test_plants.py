@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from robustdesign.common.errors import InputError
 from robustdesign.plants.formulas.expression import read_matrix
-from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.study.format.parameters import ParameterTable
 from robustdesign.study.format.plant import PlantTable, build_plant
 
 S = np.array([0.02j, 0.1 + 0.5j, 3j])
@@ -30,7 +30,7 @@ RANGES = {
 
 
 def plant_of(parameters=None, **table):
-    ranges = {name: UncertainParameter.read(r) for name, r in (parameters or {}).items()}
+    ranges = {name: ParameterTable.read(r) for name, r in (parameters or {}).items()}
     return build_plant(PlantTable.read(table), ranges, require_used=False)
 
 
@@ -212,4 +212,4 @@ def test_a_dependence_that_mu_cannot_treat_is_refused(text, message):
 )
 def test_bad_ranges(table, message):
     with pytest.raises(InputError, match=message):
-        UncertainParameter.read(table)
+        ParameterTable.read(table)

@@ -21,7 +21,7 @@ import numpy as np
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.numerics.spectra import not_stable
-from robustdesign.plants.lft.delay_cover import DelayCover
+from robustdesign.plants.lft.affine import parameter_form
 from robustdesign.plants.lft.fractional import INTEGRATOR, Fractional
 from robustdesign.plants.lft.symbolic import (
     ONE,
@@ -29,7 +29,6 @@ from robustdesign.plants.lft.symbolic import (
     Lag,
     Monomial,
     Polynomial,
-    Real,
     Terms,
     degree,
     direct_value,
@@ -85,7 +84,6 @@ class Cascades:
         self._entries, self._shape, self._parameters, self._dt = entries, shape, parameters, dt
         self._nominal = {name: parameter.nominal for name, parameter in parameters.items()}
         self._operators: dict[tuple[Factor, bool], Fractional] = {}
-        self.covers: dict[Lag, DelayCover] = {}
         self._users: dict[Hashable, list[tuple[int, int]]] = {}
         for entry in entries:
             for key in _keys(entry.term):
@@ -196,25 +194,22 @@ class Cascades:
     def _operator(self, factor: Factor, forward: bool) -> Fractional:
         if (factor, forward) not in self._operators:
             if isinstance(factor, Lag):
-                form = self._covered(factor, forward)
+                form = self._lag(factor, forward)
             elif not forward:
                 form = self._reciprocal((Monomial(1.0, ((factor, 1),)),), "a divisor vanishes")
             elif isinstance(factor, Polynomial):
                 form = self._static(factor.coefficients[0])
             else:
-                form = _parameter(factor, self._parameters[factor.name])
+                form = parameter_form(factor.name, self._parameters[factor.name])
             self._operators[factor, forward] = form
         return self._operators[factor, forward]
 
-    def _covered(self, lag: Lag, forward: bool) -> Fractional:
+    def _lag(self, lag: Lag, forward: bool) -> Fractional:
         if not forward:
             raise lag.argument.fault("write an uncertain delay as a factor, not as a divisor")
         if self._dt:
             raise lag.argument.fault("a discrete model cannot have an uncertain delay")
-        self.covers[lag] = cover = DelayCover.of(lag.argument, self._parameters)
-        weight = Fractional(cover.weight, (INTEGRATOR,) * cover.weight.n_states)
-        error = Fractional.series([weight, Fractional.operator(lag)])
-        return Fractional.sum([Fractional.constant(1.0), error])
+        return Fractional.operator(lag)
 
     def _reciprocal(self, terms: Terms, trouble: str) -> Fractional:
         """Invert a sum, after checking at corners and inner points that it keeps its sign."""
@@ -251,15 +246,6 @@ def _delay(length: float) -> Fractional:
     if length < 0:
         raise InputError(f"this is a prediction by {-length:g}, not a delay")
     return Fractional.operator(length)
-
-
-def _parameter(label: Real, parameter: UncertainParameter) -> Fractional:
-    if parameter.is_one_sided:
-        span = parameter.value(1.0) - parameter.nominal
-        change = Fractional.series([Fractional.operator(label), Fractional.operator(label, span)])
-    else:
-        change = Fractional.operator(label, *parameter.slope_and_skew)
-    return Fractional.sum([Fractional.constant(parameter.nominal), change])
 
 
 def _covering_rows(users: list[tuple[int, int]], prefer_rows: bool) -> set[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,46 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from robustdesign.plants.formulas.syntax import Node
+from robustdesign.plants.lft.affine import UncertainDelay
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
-
-
-@dataclass(frozen=True)
-class _Interval:
-    """Interval arithmetic, so that the range of a delay is never underestimated."""
-
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, value: _Interval | float) -> _Interval:
-        return value if isinstance(value, _Interval) else cls(value, value)
-
-    def __add__(self, other: _Interval | float) -> _Interval:
-        second = _Interval.of(other)
-        return _Interval(self.low + second.low, self.high + second.high)
-
-    def __mul__(self, other: _Interval | float) -> _Interval:
-        second = _Interval.of(other)
-        ends = [a * b for a in (self.low, self.high) for b in (second.low, second.high)]
-        return _Interval(min(ends), max(ends))
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __rtruediv__(self, other: float) -> _Interval:
-        if self.low <= 0 <= self.high:
-            raise ZeroDivisionError
-        return _Interval(1 / self.high, 1 / self.low) * other
-
-    def __pow__(self, exponent: int) -> _Interval:
-        if exponent < 0:
-            return 1 / self**-exponent
-        ends = [self.low**exponent, self.high**exponent]
-        ends += [0.0**exponent] if self.low < 0 < self.high else []
-        return _Interval(min(ends), max(ends))
 
 
 @dataclass(frozen=True)
@@ -72,23 +38,22 @@ class DelayCover:
     high: float
 
     @classmethod
-    def of(cls, argument: Node, parameters: Mapping[str, UncertainParameter]) -> DelayCover:
-        """Bound the delay whose exponent is `argument`."""
-        used = {name: parameters[name] for name in argument.names()}
-        try:
-            span = argument.at(-1.0, {name: _Interval(*p.bounds) for name, p in used.items()})
-        except (ArithmeticError, TypeError):
-            raise argument.fault(
+    def of(cls, delay: UncertainDelay, parameters: Mapping[str, UncertainParameter]) -> DelayCover:
+        """Bound `delay` over the ranges of its parameters."""
+        used = {name: parameters[name] for name in delay.names}
+        low, high = delay.bounds({name: p.bounds for name, p in used.items()})
+        if high == math.inf:
+            raise delay.argument.fault(
                 "this delay has no bound within the ranges of its parameters; "
                 "narrow them, or make the delay a parameter of its own"
-            ) from None
-        nominal = argument.at(-1.0, {name: p.nominal for name, p in used.items()})
-        if span.low < -1e-12 * abs(span.high):
-            raise argument.fault(
-                f"this delay may fall to {span.low:g}, which is a prediction; narrow the range of "
+            )
+        if low < -1e-12 * abs(high):
+            raise delay.argument.fault(
+                f"this delay may fall to {low:g}, which is a prediction; narrow the range of "
                 f"{' or '.join(used)}, or make the delay a parameter of its own"
             )
-        return cls(argument, used, float(nominal), max(span.low, 0.0), span.high)
+        nominal = delay.length({name: p.nominal for name, p in used.items()})
+        return cls(delay.argument, used, max(float(nominal), 0.0), max(low, 0.0), high)
 
     @cached_property
     def weight(self) -> LinearSystem:

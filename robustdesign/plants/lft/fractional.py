@@ -44,9 +44,9 @@ class Fractional:
         return cls(LinearSystem.static(value))
 
     @classmethod
-    def operator(cls, label: Hashable, gain: float = 1.0, skew: float = 0.0) -> Fractional:
-        """Return ``gain L / (1 - skew L)``."""
-        a, b, c, d = np.array([skew, 1.0, gain, 0.0]).reshape(4, 1, 1)
+    def operator(cls, label: Hashable, gain: float = 1.0) -> Fractional:
+        """Return ``gain L``."""
+        a, b, c, d = np.array([0.0, 1.0, gain, 0.0]).reshape(4, 1, 1)
         return cls(LinearSystem(a, b, c, d), (label,))
 
     @classmethod

@@ -31,7 +31,7 @@ class Real:
 
 @dataclass(frozen=True)
 class Lag:
-    """An uncertain delay, less its nominal length; the exponent is `argument`."""
+    """An uncertain delay; the exponent is `argument`."""
 
     exponent: Terms
     argument: Node = field(compare=False, repr=False)
@@ -164,7 +164,9 @@ def direct_value(terms: Terms, values: Mapping[str, Any]) -> Any:
             return direct_value(factor.coefficients[0], values)
         return values[factor.name] if isinstance(factor, Real) else 1.0
 
-    undelayed = (term for term in terms if not term.delay)
+    undelayed = (
+        t for t in terms if not t.delay and not any(isinstance(f, Lag) for f, _ in t.factors)
+    )
     return sum(t.gain * math.prod(value(f) ** power for f, power in t.factors) for t in undelayed)
 
 
@@ -182,8 +184,7 @@ def names_in(terms: Terms) -> list[str]:
 class Expander:
     """Turns trees into sums of monomials, giving equal roots of all of them equal factors."""
 
-    def __init__(self, nominal: Mapping[str, float]) -> None:
-        self._nominal = nominal
+    def __init__(self) -> None:
         self._roots: list[complex] = []
 
     def element(self, node: Node) -> Terms:
@@ -249,8 +250,7 @@ class Expander:
             return ONE
         if [item for item in exponent[0].factors if degree(item[0])] != [(_S, 1)]:
             raise _not_rational(node, node.names(), "in an exponential that is not a pure delay")
-        lag = Lag(exponent, node.argument)
-        return (Monomial.of(1.0, [(lag, 1)], 0.0 - node.argument.at(1.0, self._nominal)),)
+        return (Monomial.of(1.0, [(Lag(exponent, node.argument), 1)]),)
 
 
 def _not_rational(node: Node, names: tuple[str, ...], where: str) -> InputError:

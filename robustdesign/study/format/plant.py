@@ -13,8 +13,8 @@ from robustdesign.plants.assembly import SignalNames, linear_plant, linearized_p
 from robustdesign.plants.model_files import read_model_file
 from robustdesign.plants.nonlinear.model import Equations
 from robustdesign.plants.plant import Plant, PlantModel
-from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.study.format.nonlinear import NonlinearTable, trim_model
+from robustdesign.study.format.parameters import ParameterTable
 from robustdesign.systems.python_control import is_control
 
 
@@ -52,7 +52,7 @@ class PlantTable(NonlinearTable):
 
 def build_plant(
     table: PlantTable,
-    parameters: Mapping[str, UncertainParameter] | None = None,
+    parameters: Mapping[str, ParameterTable] | None = None,
     *,
     folder: Path = Path(),
     models: Mapping[str, Equations] | None = None,
@@ -72,13 +72,13 @@ def build_plant(
     require_used : bool
         Whether a parameter that the plant does not name is an error; else it is left out.
     """
-    parameters = dict(parameters or {})
+    ranges = {name: stated.parameter() for name, stated in (parameters or {}).items()}
     if table.model is not None:
         plant = linearized_plant(trim_model(table, models or {}, *_stated_names(table)))
     else:
-        model = _linear_model(table, tuple(parameters), folder)
-        plant = linear_plant(model, _signal_names(table, model), table.delays, parameters)
-    for name in parameters if require_used else ():
+        model = _linear_model(table, tuple(ranges), folder)
+        plant = linear_plant(model, _signal_names(table, model), table.delays, ranges)
+    for name in ranges if require_used else ():
         if name not in plant.parameters:
             raise InputError(
                 f"the uncertain parameter {name!r} appears in no formula of G or Gd; "

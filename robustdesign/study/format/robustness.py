@@ -12,7 +12,7 @@ from robustdesign.loop.generalized_plant import Kind
 from robustdesign.loop.standard_loop import DynamicUncertainty, Performance, StandardLoop
 from robustdesign.plants.formulas.weights import read_weight
 from robustdesign.plants.plant import Plant
-from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.study.format.parameters import ParameterTable
 from robustdesign.systems.state_space import LinearSystem, poles_of
 
 _KINDS: tuple[Kind, ...] = ("input", "additive", "output")
@@ -40,7 +40,7 @@ class UncertaintyTable(Table):
     input: Several[DynamicUncertaintyTable] = []
     output: Several[DynamicUncertaintyTable] = []
     additive: Several[DynamicUncertaintyTable] = []
-    parameters: Named[UncertainParameter] = {}
+    parameters: Named[ParameterTable] = {}
 
     @model_validator(mode="before")
     @classmethod
