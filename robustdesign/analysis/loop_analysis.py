@@ -24,9 +24,18 @@ from robustdesign.systems.state_space import LinearSystem
 
 
 def analyze_loop(
-    problem: Problem, controller: Controller, *, solver: str = "fast", jobs: int | None = None
+    problem: Problem,
+    controller: Controller,
+    *,
+    solver: str = "fast",
+    jobs: int | None = None,
+    brief: bool = False,
 ) -> LoopAnalysis:
-    """Check internal stability, and for a stable loop find every figure and margin."""
+    """Check internal stability, and for a stable loop find every figure and margin.
+
+    A `brief` analysis has the same verdict and the same RS. Of NP, RP and S it gives only the
+    peaks, and it leaves out T, KS, the margins and the sensitivities.
+    """
     verdict = check_stability(problem.open_loop, controller)
     if not verdict.stable:
         return LoopAnalysis(
@@ -34,10 +43,14 @@ def analyze_loop(
         )
     loop = ClosedLoop(problem, controller, solver, jobs)
     rs = robust_stability(loop)
-    nominal = {name: figure_of(loop, each) for name, each in problem.np.items()}
+    nominal = {name: figure_of(loop, each, brief) for name, each in problem.np.items()}
     robust = nominal
     if problem.has_uncertainty:
-        robust = {name: robust_performance(loop, each, rs) for name, each in problem.rp.items()}
+        robust = {
+            name: figure_of(loop, each, True) if brief else robust_performance(loop, each, rs)
+            for name, each in problem.rp.items()
+        }
+    peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     overall: Peak = rs.beyond_band or rs
     return LoopAnalysis(
         stable=True,
@@ -47,10 +60,10 @@ def analyze_loop(
         rs=rs,
         np=nominal,
         rp=robust,
-        peaks={name: figure_of(loop, each) for name, each in problem.peaks.items()},
+        peaks={name: figure_of(loop, each, brief) for name, each in peaks.items()},
         low_frequency_sensitivity=_slope_at_zero(loop),
-        margins=find_margins(loop),
-        sensitivities=_sensitivities(loop),
+        margins=None if brief else find_margins(loop),
+        sensitivities=None if brief else _sensitivities(loop),
         notes=_notes(loop, rs.upper, overall),
     )
 

@@ -113,6 +113,10 @@ class Problem(ABC):
         The plant's name within a set of plants; empty for the study's own.
     others : mapping of Problem
         The same requirements on each other plant of the set, by name.
+    left_out : mapping of str
+        Why each further plant of the study cannot be analysed, by name.
+    notes : tuple of str
+        What a reader of the results should know of how the problem was built.
     """
 
     plant: Plant
@@ -120,6 +124,8 @@ class Problem(ABC):
     band: tuple[float, float] = ALL_FREQUENCIES
     name: str = ""
     others: Mapping[str, Problem] = field(default_factory=dict)
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(r.path for r in self.requirements)})"
@@ -227,14 +233,21 @@ class Problem(ABC):
     def members(self, names: Sequence[str] | str = "all") -> list[Problem]:
         """Return this problem, then those of the named other plants; "all" names every one."""
         names = [names] if isinstance(names, str) else list(names)
-        if any(match_name(name, ["all"]) and not match_name(name, self.others) for name in names):
-            names = list(self.others)
-        found = dict.fromkeys(find_name(name, self.others, "plant") for name in names)
+        known = [*self.others, *self.left_out]
+        if names and not known:
+            raise InputError("the study has no other plant; add a table such as [plants.low_load]")
+        if any(match_name(name, ["all"]) and not match_name(name, known) for name in names):
+            names = known
+        # The study's own plant is always a member, so its name in the results may be listed too.
+        names = [n for n in names if match_name(n, known) or not match_name(n, ["nominal"])]
+        found = dict.fromkeys(find_name(name, known, "plant") for name in names)
+        for name in found.keys() & self.left_out.keys():
+            raise InputError(f"the plant {name} cannot be analysed: {self.left_out[name]}")
         return [self, *(self.others[name] for name in found)]
 
     def with_plant(self, plant: Plant) -> Self:
         """Return the problem for another plant with the same signals, and no other plants."""
-        return replace(self, plant=plant, others={})
+        return replace(self, plant=plant, others={}, left_out={})
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         """Return the problem with these values, the others nominal, and none of them uncertain."""
@@ -255,7 +268,7 @@ class Problem(ABC):
 
     def with_band(self, band: tuple[float, float]) -> Self:
         """Return the problem over another band. The two share their generalised plants."""
-        other = replace(self, band=band, others={})
+        other = replace(self, band=band, others={}, left_out={})
         vars(other).update(_built=self._built, features=self.features)
         return other
 

@@ -15,6 +15,7 @@ from robustdesign.loop.stability.result import Stability
 from robustdesign.numerics.spectra import reach
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.plant import Plant
+from robustdesign.plants.selection import signal_order
 from robustdesign.simulation.plan import Actuator
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
@@ -58,8 +59,8 @@ class Process:
     @classmethod
     def of(cls, plant: Plant, design: Plant, description: str) -> Self:
         """Match the signals of `plant` to those of `design`: by name, or else by position."""
-        input_order = _order(plant.inputs, design.inputs, "inputs")
-        output_order = _order(plant.outputs, design.outputs, "outputs")
+        input_order = signal_order(plant.inputs, design.inputs, "inputs")
+        output_order = signal_order(plant.outputs, design.outputs, "outputs")
         disturbances = plant.disturbances
         renamed = not set(disturbances) & set(design.disturbances)
         if renamed and len(disturbances) == len(design.disturbances):
@@ -148,17 +149,6 @@ def lag(time: float) -> LinearSystem:
     if not time:
         return LinearSystem.identity(1)
     return LinearSystem(*np.array([-1 / time, 1 / time, 1.0, 0.0]).reshape(4, 1, 1))
-
-
-def _order(own: tuple[str, ...], wanted: tuple[str, ...], what: str) -> np.ndarray:
-    if len(own) != len(wanted):
-        raise InputError(
-            f"this plant has the {what} {', '.join(own)}, but the controllers are made for "
-            f"{', '.join(wanted)}"
-        )
-    if set(own) == set(wanted):
-        return np.array([own.index(name) for name in wanted])
-    return np.arange(len(own))
 
 
 def _operating_point(

@@ -28,6 +28,7 @@ class PlantKeys(TypedDict, total=False):
     model: Any
     options: Numbers
     operating_point: Numbers
+    operating_points: Sequence[Numbers] | Mapping[str, Numbers]
     guess: Numbers
     monitored: Names
 

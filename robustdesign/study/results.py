@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import ValidationError
 
 from robustdesign.analysis import LoopAnalysis
+from robustdesign.analysis.plant_set import PlantSet
 from robustdesign.common.drawing import axes_or_new
 from robustdesign.common.errors import InputError, in_file
 from robustdesign.common.files import read_bytes, write_atomically
@@ -47,6 +48,12 @@ class ControllerResult(LoopAnalysis):
         None for a continuous controller.
     realization : ControllerRecord or None
         Its state-space matrices. None if tuning found no stable loop.
+    plants : dict of LoopAnalysis
+        The loop on each other plant of the study, without margins, sensitivities and worst gains.
+    plant_set : PlantSet or None
+        Which plant binds each figure, and on which the loop is unstable. With other plants,
+        `robustly_stable` and `tolerated_percent` also cover those on which the goal holds, and
+        an unstable loop on any plant makes them False and 0.
     scenarios, worst_case_scenarios : dict of Response
         Each scenario as stated; and those on the nominal plant again on the worst one.
     tuning : Tuning or None
@@ -61,6 +68,8 @@ class ControllerResult(LoopAnalysis):
     settings: dict[str, Unlimited | list[Unlimited]] = {}
     sample_time: float | None = None
     realization: ControllerRecord | None = None
+    plants: dict[str, LoopAnalysis] = {}
+    plant_set: PlantSet | None = None
     scenarios: dict[str, Response] = {}
     worst_case_scenarios: dict[str, Response] = {}
     tuning: Tuning | None = None
@@ -68,8 +77,23 @@ class ControllerResult(LoopAnalysis):
 
     @property
     def admissible(self) -> bool:
-        """False if this controller was tuned, and misses a limit or is not known to be stable."""
-        return self.tuning is None or (self.tuning.feasible and bool(self.stable))
+        """False if this controller was tuned, and misses a limit or is not known to be stable.
+
+        It must be stable on every plant of the study, whether or not it was tuned for it.
+        """
+        stable = bool(self.stable) and not (self.plant_set and self.plant_set.unstable)
+        return self.tuning is None or (self.tuning.feasible and stable)
+
+    @property
+    def by_plant(self) -> dict[str, LoopAnalysis]:
+        """The loop on each plant by itself, starting with ``[plant]``."""
+        if self.plant_set is None:
+            return {"nominal": self}
+        alone = {
+            "robustly_stable": self.plant_set.nominal_robustly_stable,
+            "tolerated_percent": self.plant_set.nominal_tolerated_percent,
+        }
+        return {self.plant_set.nominal: self.model_copy(update=alone), **self.plants}
 
     def to_control(self, part: str = "feedback", *, pade: int | None = None) -> Any:
         """Return the controller u = Kr r - Ky y + Kd d, or a part of it, for python-control.
@@ -98,6 +122,8 @@ class ControllerResult(LoopAnalysis):
     def summary(self) -> str:
         """Return the type, the figures and the parameters in one line."""
         parts = [self.type, "stable" if self.stable else self.reason]
+        if self.stable and self.plant_set and self.plant_set.unstable:
+            parts[1] = f"unstable on {' and '.join(self.plant_set.unstable)}"
         figures = {"RS": self.rs} | {f"RP {name}": figure for name, figure in self.rp.items()}
         for label, figure in figures.items():
             if figure is not None:

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 
 from robustdesign.analysis import analyze_loop
+from robustdesign.analysis.plant_set import analyze_plant_set
 from robustdesign.common.errors import at, in_file
 from robustdesign.common.names import find_name
 from robustdesign.plants.linearization_record import Linearization
@@ -225,9 +226,12 @@ def _controller_result(
     structure = setup.structures[name]
     controller = structure.build(values)
     loop = analyze_loop(setup.problem, controller, solver=solver, jobs=jobs)
+    found = dict(loop) | analyze_plant_set(
+        setup.problem, controller, loop, setup.held_on(name), solver=solver, jobs=jobs
+    )
     time_unit = setup.table.time_unit
     return ControllerResult(
-        **dict(loop) | {"notes": (*loop.notes, *controller.notes)},
+        **found | {"notes": (*found["notes"], *setup.problem.notes, *controller.notes)},
         type=setup.table.controllers[name].structure.type,
         parameters=values,
         units={key: stated.unit_in(time_unit) for key, stated in structure.parameters.items()},

@@ -14,6 +14,7 @@ from robustdesign.loop.problem import Problem
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.plant import build_plant
+from robustdesign.study.format.plant_set import other_plants, with_other_plants
 from robustdesign.study.format.registry import FAMILIES, MODELS
 from robustdesign.study.format.robustness import build_problem
 from robustdesign.study.format.schema import StudyTable
@@ -45,19 +46,17 @@ class Setup:
         with at("plant"):
             parameters = table.uncertainty.parameters
             plant = build_plant(table.plant, parameters, folder=folder, models=MODELS)
-        problem = build_problem(plant, table.uncertainty, table.performance, table.frequency)
+        problem: Problem = build_problem(
+            plant, table.uncertainty, table.performance, table.frequency
+        )
 
         structures = {}
         for name, entry in table.controllers.items():
             with at("controllers", name):
                 structures[name] = FAMILIES[entry.structure.type](entry.structure, plant)
 
-        plants = {}
-        for name, other in table.plants.items():
-            with at("plants", name):
-                plants[name] = build_plant(
-                    other, parameters, folder=folder, models=MODELS, require_used=False
-                )
+        plants = other_plants(table, folder)
+        problem = with_other_plants(problem, plants, table)
         scenarios, worst_cases = {}, {}
         for name, stated in table.scenarios.items():
             with at("scenarios", name):
@@ -83,11 +82,18 @@ class Setup:
         known: dict[str, Any] = dict.fromkeys(ControllerResult.model_fields) | {
             "rp": self.table.performance,
             "np": self.table.performance,
+            "plants": self.problem.others,
             "scenarios": self.scenarios,
             "parameters": self.structures[name].parameters,
         }
         with at("controllers", name, "published"):
             entry.published.check_names(known)
+
+    def held_on(self, name: str) -> list[str]:
+        """Return the other plants on which the goal and the limits of a controller hold."""
+        names = getattr(self.table.controllers[name].goal, "plants", ())
+        with at("controllers", name, "plants"):
+            return [other.name for other in self.problem.members(names)[1:]]
 
     def sampled(self, sample_time: float) -> Self:
         """Return the study with every controller sampled at this period."""

@@ -5,15 +5,16 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name, find_name
-from robustdesign.common.tables import Name, Named, NotNegative, Number, Several, Table
+from robustdesign.common.tables import Name, Named, NotNegative, Number, Several, Table, to_number
 from robustdesign.plants.nonlinear.model import Equations, NonlinearModel
 from robustdesign.plants.nonlinear.trim import find_equilibrium
 
 _MOST_VARIABLES = 500
+_MOST_POINTS = 200
 
 
 class NonlinearTable(Table):
@@ -22,13 +23,36 @@ class NonlinearTable(Table):
     model: Any = None
     options: Named[Number] = {}
     operating_point: Named[Number] = {}
+    operating_points: Named[Named[Number]] = {}
     guess: Named[Number] = {}
     delays: Named[NotNegative] = {}
     monitored: Several[Name] | None = None
 
+    @field_validator("operating_points", mode="before")
+    @classmethod
+    def _name_points(cls, points: Any) -> Any:
+        """Name each point of a list after its values, as in ``steam=50``."""
+        if not isinstance(points, list | tuple | Mapping):
+            raise InputError("expected a list such as [{ steam = 50 }, { steam = 90 }]")
+        if len(points) > _MOST_POINTS:
+            raise InputError(f"has {len(points)} points, past the limit of {_MOST_POINTS}")
+        for place, point in points.items() if isinstance(points, Mapping) else enumerate(points):
+            if not isinstance(point, Mapping) or not point:
+                raise InputError("expected a table of values, such as { steam = 50 }", place)
+        if isinstance(points, Mapping):
+            return points
+        named = {}
+        for place, point in enumerate(points):
+            with at(place):
+                name = " ".join(f"{key}={to_number(value):g}" for key, value in point.items())
+                if name in named:
+                    raise InputError(f"the point {name} is given twice")
+            named[name] = point
+        return named
+
     @model_validator(mode="after")
     def _needs_a_model(self) -> Self:
-        for key in ("options", "operating_point", "guess", "monitored"):
+        for key in ("options", "operating_point", "operating_points", "guess", "monitored"):
             if self.model is None and getattr(self, key):
                 raise InputError("only a nonlinear plant, given by `model`, has this key", key)
         return self

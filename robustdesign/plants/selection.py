@@ -1,0 +1,82 @@
+"""Plants made from some of the signals of another, or from the same ones in another order."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from robustdesign.common.errors import InputError
+from robustdesign.plants.formulas.expression import ExpressionMatrix, read_expression
+from robustdesign.plants.plant import Plant, PlantModel
+from robustdesign.systems.state_space import LinearSystem
+
+
+def signal_order(own: tuple[str, ...], wanted: tuple[str, ...], what: str) -> np.ndarray:
+    """Return where each `wanted` signal stands in `own`: by name if all agree, else by position."""
+    if len(own) != len(wanted):
+        raise InputError(
+            f"this plant has the {what} {', '.join(own)}, but the controllers are made for "
+            f"{', '.join(wanted)}"
+        )
+    if set(own) == set(wanted):
+        return np.array([own.index(name) for name in wanted])
+    return np.arange(len(own))
+
+
+def lacking_disturbances(plant: Plant, design: Plant) -> tuple[str, ...]:
+    """Return the disturbances of `design` that `plant` has neither by name nor by position."""
+    own = _disturbance_names(plant, design)
+    return tuple(name for name in design.disturbances if name not in own)
+
+
+def with_signals_of(plant: Plant, design: Plant, borrow: bool) -> Plant:
+    """Return `plant` with exactly the signals of `design`, in their order.
+
+    A disturbance that it lacks acts as it does in `design` if `borrow`, and else not at all.
+    """
+    rows = signal_order(plant.outputs, design.outputs, "outputs")
+    columns = signal_order(plant.inputs, design.inputs, "inputs")
+    own = _disturbance_names(plant, design)
+    names = {key: getattr(design, key) for key in ("inputs", "outputs", "disturbances")}
+    if own == design.disturbances and all((np.diff(order) > 0).all() for order in (rows, columns)):
+        unchanged = all(getattr(plant, key) == value for key, value in names.items())
+        return plant if unchanged else replace(plant, **names)
+
+    def column(name: str) -> ExpressionMatrix:
+        if name in own:
+            assert plant.model.gd is not None
+            return submatrix(plant.model.gd, rows, [own.index(name)])
+        if not borrow:
+            return ExpressionMatrix(((read_expression(0, dt=plant.dt),),) * len(rows), plant.dt)
+        if plant.dt != design.dt:
+            raise InputError(f"this plant lacks the disturbance {name}; add it to its Gd")
+        assert design.model.gd is not None
+        return submatrix(design.model.gd, range(len(rows)), [design.disturbances.index(name)])
+
+    gd = None
+    if design.disturbances and plant.model.gd and set(design.disturbances) <= set(own):
+        gd = submatrix(plant.model.gd, rows, [own.index(name) for name in design.disturbances])
+    elif design.disturbances:
+        parts = [column(name).rows for name in design.disturbances]
+        gd = ExpressionMatrix(tuple(sum(row, ()) for row in zip(*parts, strict=True)), plant.dt)
+    model = PlantModel(submatrix(plant.model.g, rows, columns), gd)
+    values = {name: (design.values | plant.values)[name] for name in model.names}
+    parameters = {name: (design.parameters | plant.parameters)[name] for name in model.names}
+    changes = {"system": model.realize(values), "model": model, "nonlinear": None, **names}
+    return replace(plant, values=values, parameters=parameters, **changes)
+
+
+def submatrix(
+    matrix: ExpressionMatrix, rows: Sequence[int] | np.ndarray, columns: Sequence[int] | np.ndarray
+) -> ExpressionMatrix:
+    """Return these rows and columns. A state space keeps all its states."""
+    if isinstance(matrix.source, LinearSystem):
+        return ExpressionMatrix(matrix.source[list(rows), list(columns)], matrix.dt)
+    return ExpressionMatrix(tuple(tuple(matrix[i, j] for j in columns) for i in rows), matrix.dt)
+
+
+def _disturbance_names(plant: Plant, design: Plant) -> tuple[str, ...]:
+    """Return the plant's disturbances, under the names of `design` if only those differ."""
+    renamed = not set(plant.disturbances) & set(design.disturbances)
+    same_count = len(plant.disturbances) == len(design.disturbances)
+    return design.disturbances if renamed and same_count else plant.disturbances

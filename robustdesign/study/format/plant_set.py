@@ -1,0 +1,70 @@
+"""The other plants of a study, and the same problem on each of them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import match_name
+from robustdesign.loop.problem import Problem
+from robustdesign.loop.standard_loop import StandardLoop
+from robustdesign.plants.plant import Plant
+from robustdesign.plants.selection import lacking_disturbances, with_signals_of
+from robustdesign.study.format.plant import PlantTable, build_plant
+from robustdesign.study.format.registry import MODELS
+from robustdesign.study.format.robustness import build_problem
+from robustdesign.study.format.schema import StudyTable
+
+
+def other_plants(table: StudyTable, folder: Path) -> dict[str, Plant]:
+    """Return the plant at each further operating point, and then each ``[plants.NAME]``."""
+    parameters, plants = table.uncertainty.parameters, {}
+    for name, other in other_tables(table).items():
+        place = ("plants", name) if name in table.plants else ("plant", "operating_points", name)
+        with at(*place):
+            if other.operating_points:
+                raise InputError("only [plant] can list operating points", "operating_points")
+            plants[name] = build_plant(
+                other, parameters, folder=folder, models=MODELS, require_used=False
+            )
+    return plants
+
+
+def other_tables(table: StudyTable) -> dict[str, PlantTable]:
+    """Return a table for each plant of the set but ``[plant]`` itself."""
+    tables, usual = {}, table.plant.operating_point
+    for name, point in table.plant.operating_points.items():
+        if match_name(name, table.plants):
+            raise InputError("is the name of an operating point too; rename one", "plants", name)
+        kept = {key: value for key, value in usual.items() if not match_name(key, point)}
+        changes = {"operating_point": kept | point, "operating_points": {}}
+        tables[name] = table.plant.model_copy(update=changes)
+    return tables | table.plants
+
+
+def with_other_plants(problem: Problem, plants: Mapping[str, Plant], table: StudyTable) -> Problem:
+    """Return `problem` with the same requirements on each of `plants`.
+
+    A plant that the controllers do not fit is left out, with the reason: it may be there only to
+    be simulated.
+    """
+    others, left_out = {}, {}
+    for name, plant in plants.items():
+        try:
+            others[name] = replace(_on_plant(problem, plant, table), name=name)
+        except InputError as error:
+            left_out[name] = error.cause
+    return replace(problem, others=others, left_out=left_out)
+
+
+def _on_plant(problem: Problem, plant: Plant, table: StudyTable) -> Problem:
+    assert isinstance(problem, StandardLoop)
+    weighed = any("disturbances" in aim.inputs for aim in problem.performances.values())
+    matched = with_signals_of(plant, problem.plant, borrow=weighed)
+    other = problem.with_plant(matched)
+    if plant.dt != problem.dt:
+        other = build_problem(matched, table.uncertainty, table.performance, table.frequency)
+    if weighed and (lacking := lacking_disturbances(plant, problem.plant)):
+        note = f"It has no model of {', '.join(lacking)}, so that of [plant] is used."
+        other = replace(other, notes=(note,))
+    return other

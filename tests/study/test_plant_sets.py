@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import robustdesign as rd
+
+GAIN = {"k": {"type": "transfer", "K": 1}}
+
+
+def analyzed(plant, plants, controllers=GAIN, **tables):
+    study = rd.Study(plant, controllers, plants=plants, **tables)
+    return next(iter(rd.analyze(study, jobs=1).controllers.values()))
+
+
+def test_a_loop_that_is_unstable_on_another_plant_is_not_called_robust():
+    """1/(s+1)^3 is stable up to a gain of 8."""
+    plants = {"mild": {"G": "7.9/(s+1)^3"}, "steep": {"G": "8.1/(s+1)^3"}}
+    result = analyzed("1/(s+1)^3", plants, uncertainty={"input": 0.001})
+    assert result.stable and result.by_plant["nominal"].robustly_stable
+    assert [loop.stable for loop in result.plants.values()] == [True, False]
+    assert result.robustly_stable is False and result.tolerated_percent == 0
+    assert "unstable on the plant steep" in result.notes[0] and "steep" in repr(result)
+    assert result.plant_set.binding["rs"] == "steep"
+
+
+def test_each_plant_has_the_studys_uncertainty_and_weights(tmp_path):
+    """Under unit feedback g/(s+1) has T(0) = g/(1+g) and, with this weight, Wp S = 1/(s+1+g)."""
+    study = rd.Study(
+        "1/(s+1)",
+        GAIN,
+        plants={"high": {"G": "3/(s+1)"}},
+        uncertainty={"input": 0.4},
+        performance={"p": {"weight": "1/(s+1)"}},
+    )
+    rd.analyze(study, jobs=1).save(tmp_path / "results.json")
+    result = rd.load_results(tmp_path)["k"]
+    high = result.plants["high"]
+    assert [high.rs.upper, high.np["p"].upper, high.rp["p"].upper] == approx(
+        [0.3, 0.25, 0.55], rel=1e-3
+    )
+    assert (result.plant_set.binding["rs"], result.plant_set.binding["np.p"]) == ("high", "nominal")
+
+
+def test_signals_are_matched_by_name():
+    plant = {
+        "G": [["1/(s+1)", "0.5/(s+2)"], [0, "-2/(s+3)"]],
+        "Gd": [["1/(s+1)", 0], [0, "k/(s+1)"]],
+        "inputs": ["a", "b"],
+        "outputs": ["x", "y"],
+        "disturbances": ["c", "d"],
+    }
+    shuffled = {
+        "G": [["-2/(s+3)", 0], ["0.5/(s+2)", "1/(s+1)"]],
+        "Gd": [[9, 0], [9, "1/(s+1)"]],
+        "inputs": ["b", "a"],
+        "outputs": ["y", "x"],
+        "disturbances": ["other", "c"],
+    }
+    result = analyzed(
+        plant,
+        {"same": shuffled},
+        {"k": {"type": "transfer", "K": [[2, 0], [0, -1]]}},
+        uncertainty={"parameters": {"k": {"nominal": 2, "percent": 10}}},
+        performance={"p": {"weight": [1, 0.5], "inputs": "disturbances"}},
+    )
+    same = result.plants["same"]
+    assert same.rp["p"].upper == approx(result.rp["p"].upper, rel=1e-3)
+    assert "no model of d" in same.notes[0]
+
+
+@pytest.mark.parametrize("other", [{"G": [[1, 2]]}, {"G": "1/(z-0.5)", "dt": 1}])
+def test_a_plant_that_the_controller_does_not_fit_is_named(other):
+    result = analyzed("1/(s+1)", {"odd": other}, {"k": {"type": "transfer", "K": "1/s"}})
+    assert result.plants["odd"].stable is None
+    assert "On the plant odd, not analysed" in result.notes[0]
+
+
+def tank(points):
+    """A tank that drains as the root of its level: 2 sqrt(h) / (2 sqrt(h) s + 1) at the level h."""
+    import control
+
+    model = control.nlsys(
+        lambda t, x, u, p: u - np.sqrt(x), None, inputs=["flow"], states=["h"], outputs=["h"]
+    )
+    guess = {"flow": 1}
+    return {"model": model, "operating_point": {"h": 1}, "operating_points": points, "guess": guess}
+
+
+def test_operating_points_give_a_set():
+    result = analyzed(tank([{"H": 4}, {"h": 0.25}]), {}, uncertainty={"input": 1})
+    figures = {name: loop.rs.upper for name, loop in result.plants.items()}
+    assert figures == approx({"H=4": 4 / 5, "h=0.25": 1 / 2}, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [
+        ([3], r"operating_points\[1\]: expected a table"),
+        ([{"h": 2}, {"h": 2}], "given twice"),
+        ({"low": {"depth": 2}}, r"plant\.operating_points\.low.*depth"),
+    ],
+)
+def test_a_bad_operating_point_is_named(points, message):
+    with pytest.raises(rd.InputError, match=message):
+        rd.Study(tank(points), GAIN)
