@@ -107,6 +107,8 @@ class Plant:
         Those that are uncertain.
     nonlinear : NonlinearModel or None
         The model that `system` linearises.
+    measured : tuple of str
+        The outputs that a controller may read, but that have no set point and no score.
     """
 
     system: LinearSystem
@@ -117,6 +119,17 @@ class Plant:
     values: dict[str, float]
     parameters: dict[str, UncertainParameter]
     nonlinear: NonlinearModel | None = None
+    measured: tuple[str, ...] = ()
+
+    @property
+    def controlled(self) -> tuple[int, ...]:
+        """The positions of the outputs that have a set point: all but the `measured` ones."""
+        return tuple(k for k, name in enumerate(self.outputs) if name not in self.measured)
+
+    @property
+    def is_state_space(self) -> bool:
+        """Whether G came as a state space, and not as a formula for each element."""
+        return not isinstance(self.model.g.source, tuple)
 
     @property
     def dt(self) -> float:

@@ -37,7 +37,7 @@ def with_signals_of(plant: Plant, design: Plant, borrow: bool) -> Plant:
     rows = signal_order(plant.outputs, design.outputs, "outputs")
     columns = signal_order(plant.inputs, design.inputs, "inputs")
     own = _disturbance_names(plant, design)
-    names = {key: getattr(design, key) for key in ("inputs", "outputs", "disturbances")}
+    names = {key: getattr(design, key) for key in ("inputs", "outputs", "disturbances", "measured")}
     if own == design.disturbances and all((np.diff(order) > 0).all() for order in (rows, columns)):
         unchanged = all(getattr(plant, key) == value for key, value in names.items())
         return plant if unchanged else replace(plant, **names)

@@ -31,6 +31,7 @@ class PlantKeys(TypedDict, total=False):
     operating_points: Sequence[Numbers] | Mapping[str, Numbers]
     guess: Numbers
     monitored: Names
+    measured: Names
 
 
 class DynamicUncertaintyKeys(TypedDict, total=False):

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from pydantic import model_validator
 
 from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import find_name
 from robustdesign.common.tables import Name, NotNegative, Several
 from robustdesign.plants.assembly import SignalNames, linear_plant, linearized_plant, read_model
 from robustdesign.plants.model_files import read_model_file
@@ -24,6 +26,7 @@ class PlantTable(NonlinearTable):
     inputs: Several[Name] | None = None
     outputs: Several[Name] | None = None
     disturbances: Several[Name] | None = None
+    measured: Several[Name] = []
     G: Any = None
     Gd: Any = None
     file: str | Path | None = None
@@ -84,7 +87,18 @@ def build_plant(
                 f"the uncertain parameter {name!r} appears in no formula of G or Gd; "
                 "use it there, or remove it from [uncertainty.parameters]"
             )
-    return plant
+    return _with_measured(plant, table.measured) if table.measured else plant
+
+
+def _with_measured(plant: Plant, names: list[str]) -> Plant:
+    with at("measured"):
+        chosen = {find_name(name, plant.outputs, "output") for name in names}
+        if len(chosen) == len(plant.outputs):
+            raise InputError("names every output; leave at least one to be controlled")
+    marked = replace(plant, measured=tuple(name for name in plant.outputs if name in chosen))
+    # What has been computed for the plant holds for this one too.
+    vars(marked).update(vars(plant) | vars(marked))
+    return marked
 
 
 def _linear_model(table: PlantTable, parameters: tuple[str, ...], folder: Path) -> PlantModel:
