@@ -1,10 +1,21 @@
 """Reading and writing the user's files without losing anything."""
 
+import codecs
 import os
+import re
+import unicodedata
 import uuid
 from pathlib import Path
 
 from robustdesign.common.errors import InputError
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -17,6 +28,21 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(content) > limit:
         raise InputError(f"is larger than the limit of {limit // 2**20} MB")
     return content
+
+
+def decode(content: bytes) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    for attempt in [encoding] if encoding else ["utf-8-sig", "cp1252"]:
+        try:
+            text = content.decode(attempt).rstrip("\0\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+    raise InputError("is not a text file; save it as plain text, in UTF-8")
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -14,13 +14,12 @@ from robustdesign.analysis import LoopAnalysis
 from robustdesign.analysis.plant_set import PlantSet
 from robustdesign.common.drawing import axes_or_new
 from robustdesign.common.errors import InputError, in_file
-from robustdesign.common.files import read_bytes, write_atomically
+from robustdesign.common.files import decode, read_bytes, write_atomically
 from robustdesign.common.names import find_name
 from robustdesign.common.records import Record, Unlimited
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.study.controller_record import ControllerRecord
-from robustdesign.study.format.text import decode
 from robustdesign.study.published import Comparison
 from robustdesign.tuning import Tuning
 

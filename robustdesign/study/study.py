@@ -6,10 +6,10 @@ from typing import Any
 
 import robustdesign.study.keys as keys
 from robustdesign.common.errors import InputTypeError, in_file
-from robustdesign.common.files import read_bytes
+from robustdesign.common.files import decode, read_bytes
 from robustdesign.study.bundled import find_study
 from robustdesign.study.format.schema import StudyTable
-from robustdesign.study.format.text import MAX_FILE_BYTES, decode, parse_toml, to_strict_toml
+from robustdesign.study.format.text import MAX_FILE_BYTES, parse_toml, to_strict_toml
 from robustdesign.study.setup import Setup
 from robustdesign.study.views import StudyController, StudyPlant
 

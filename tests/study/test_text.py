@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from study_samples import FIRST_ORDER
 
 from robustdesign import InputError
-from robustdesign.study.format.text import decode, parse_toml, to_strict_toml
+from robustdesign.common.files import decode
+from robustdesign.study.format.text import parse_toml, to_strict_toml
 
 CLEAN = tomllib.loads(FIRST_ORDER)
 

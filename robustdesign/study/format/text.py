@@ -1,9 +1,7 @@
 """From the bytes of a study file, however it was saved or pasted together, to its tables."""
 
-import codecs
 import re
 import tomllib
-import unicodedata
 from typing import Any
 
 from robustdesign.common.errors import InputError
@@ -11,13 +9,6 @@ from robustdesign.common.errors import InputError
 MAX_FILE_BYTES = 2 * 2**20
 MAX_NESTING = 20
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _QUOTED = re.compile(
     r'''(?P<kept>\#[^\n]*
         | """(?:[^\\]|\\.)*?"{3,5}
@@ -37,21 +28,6 @@ _HOLE = "\0"
 _KEY = rf"[\w{_HOLE}][\w{_HOLE} \t.-]*+"
 _HEADER = re.compile(rf"(?<=\[){_KEY}(?=\]{{1,2}}[ \t]*+{_HOLE}?$)")
 _ASSIGNED = re.compile(rf"(^[ \t]*+|[{{,][ \t]*+)({_KEY})(?==)")
-
-
-def decode(content: bytes) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    for attempt in [encoding] if encoding else ["utf-8-sig", "cp1252"]:
-        try:
-            text = content.decode(attempt).rstrip("\0\x1a")
-        except UnicodeDecodeError:
-            continue
-        if _HOLE not in text:
-            return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
-    raise InputError("is not a text file; save the study as plain text, in UTF-8")
 
 
 def to_strict_toml(text: str) -> str:
