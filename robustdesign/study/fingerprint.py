@@ -21,6 +21,9 @@ def fingerprint(setup: Setup, task: Task) -> str:
     if task.scenarios:
         stated += [table.actuators, table.plants, {n: table.scenarios[n] for n in task.scenarios}]
         plants += table.plants.values()
+    elif len(task.problems) > 1:
+        stated.append(table.plants)
+        plants += table.plants.values()
     digest = hashlib.sha256(json.dumps(stated, default=_plain, sort_keys=True).encode())
     for plant in plants:
         if plant.file is not None:

@@ -97,6 +97,7 @@ class ControllerKeys(TypedDict, total=False):
     limits: Mapping[str, Any]
     targets: Mapping[str, Any]
     tradeoff: Sequence[str]
+    plants: Names
     published: Mapping[str, Any]
     # pid
     structure: Literal["decentralized", "full"]

@@ -8,7 +8,10 @@ from typing import Literal
 from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Goal, Trial
 from robustdesign.tuning.results import Improvement, Limit, Pareto, Tuning
 from robustdesign.tuning.search import GlobalSearch
+from robustdesign.tuning.task import Task
 
+# A quantity binds when it is within this share of the goal's value, or of its limit.
+_BINDING = 5e-3
 _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (
     "feasible",
     "infeasible",
@@ -41,6 +44,13 @@ def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> 
     if on_bound:
         sides = ", ".join(f"{name} ({side})" for name, side in on_bound.items())
         notes.append(f"On a bound: {sides}. A wider range may give a better design.")
+    task = search.evaluator.task
+    binding = _binding(goal, best) if len(task.problems) > 1 else []
+    plants = list(dict.fromkeys(_plant_of(task, path) for path in binding))
+    if plants:
+        notes.append(
+            f"Of the {len(task.problems)} plants, the design is set by: {', '.join(plants)}."
+        )
     stated = search.stated
     has_start = stated is not None and stated.checked and goal.rank(stated)[0] == FEASIBLE
     return Tuning(
@@ -49,12 +59,29 @@ def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> 
         parameters=space.values(best.point),
         value=_goal_value(goal, best),
         start_value=_goal_value(goal, stated) if stated and has_start else None,
+        binding=binding,
+        binding_plant=plants[0] if plants else None,
         limits=limits,
         on_bound=on_bound,
         history=_history(goal, search.trials, best),
         notes=notes,
         **effort,
     )
+
+
+def _binding(goal: Goal, trial: Trial) -> list[str]:
+    worst = goal.value(trial.values) * (1 - _BINDING)
+    ratios = {path: trial.values[path] / scale for path, scale in goal.scales.items()}
+    excesses = goal.excesses(trial.values)
+    reached = {path: excesses[path] for path in goal.limits if excesses[path] > -_BINDING}
+    paths = [path for path in sorted(ratios, key=lambda p: -ratios[p]) if ratios[path] >= worst]
+    return list(dict.fromkeys(paths + sorted(reached, key=lambda p: -reached[p])))
+
+
+def _plant_of(task: Task, path: str) -> str:
+    requirement = task.quantities[path].requirement
+    own = "[plant]" if "nominal" in task.problem.others else "nominal"
+    return (requirement.problem.name if requirement else "") or own
 
 
 def _goal_value(goal: Goal, trial: Trial) -> float | None:

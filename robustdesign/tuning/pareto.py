@@ -25,33 +25,42 @@ def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
     """
     task = search.evaluator.task
     first, second = task.tradeoff
-    everything = replace(task.goal, scales={first: 1.0, second: 1.0})
+
+    def on_each(levels: dict[str, float]) -> dict[str, float]:
+        return {on: level for path, level in levels.items() for on in task.on_each(path)}
+
+    def pair(trial: Trial) -> tuple[float, float]:
+        """Return the two quantities, each on its worst plant."""
+        a, b = (max(trial.values[on] for on in task.on_each(path)) for path in task.tradeoff)
+        return a, b
+
+    everything = replace(task.goal, scales=on_each({first: 1.0, second: 1.0}))
     ends: list[Goal] = []
     for own, other in ((first, second), (second, first)):
-        alone = replace(task.goal, scales={own: 1.0})
+        alone = replace(task.goal, scales=on_each({own: 1.0}))
         search.optimize(alone, budget)
         best = search.best(alone)
         if best is None or alone.rank(best)[0] != FEASIBLE:
             return Pareto(quantities=(first, second), points=[])
-        limit = min(best.values[own] * (1 + _END_SLACK), alone.limits.get(own, np.inf))
-        ends.append(replace(alone, scales={other: 1.0}, limits={**alone.limits, own: limit}))
+        reached = alone.value(best.values) * (1 + _END_SLACK)
+        limits = {on: min(reached, alone.limits.get(on, np.inf)) for on in task.on_each(own)}
+        ends.append(replace(alone, scales=on_each({other: 1.0}), limits={**alone.limits, **limits}))
     _polish_each(search, ends, passes=1)
 
-    corners = [[t.values[first], t.values[second]] for t in _winners(search, ends)]
+    corners = [pair(trial) for trial in _winners(search, ends)]
     levels = np.maximum(corners, 1e-3 * np.max(corners, axis=0) + 1e-300)
     between = [
-        replace(task.goal, scales={first: a, second: b})
+        replace(task.goal, scales=on_each({first: a, second: b}))
         for a, b in np.geomspace(levels[0], levels[-1], count)[1:-1].tolist()
     ]
     _polish_each(search, between, _PASSES)
 
     found = [t for t in _winners(search, [*ends, *between]) if everything.rank(t)[0] == FEASIBLE]
     points: list[ParetoPoint] = []
-    for trial in sorted(found, key=lambda t: (t.values[first], t.values[second])):
-        values = trial.values[first], trial.values[second]
-        if not points or values[1] < points[-1].values[1] * (1 - _DISTINCT):
+    for trial in sorted(found, key=pair):
+        if not points or pair(trial)[1] < points[-1].values[1] * (1 - _DISTINCT):
             parameters = search.evaluator.space.values(trial.point)
-            points.append(ParetoPoint(values=values, parameters=parameters))
+            points.append(ParetoPoint(values=pair(trial), parameters=parameters))
     return Pareto(quantities=(first, second), points=points)
 
 

@@ -103,6 +103,11 @@ class Tuning(Record):
         That worst, as checked by the search; None without a goal or a stable loop.
     start_value : float or None
         The same at the stated values, if they are complete, stable and meet every limit.
+    binding : list of str
+        With a set of plants, the quantities that keep the goal from falling further: those of the
+        goal within 0.5% of its value, the worst first, and then the limits that are reached.
+    binding_plant : str or None
+        With a set of plants, the one on which the goal is worst; "nominal" is ``[plant]``.
     limits : list of Limit
         Every limit and target, the default on ``rs`` included.
     on_bound : dict of str to {"min", "max"}
@@ -126,6 +131,8 @@ class Tuning(Record):
     goal: list[str]
     value: float | None
     start_value: float | None = None
+    binding: list[str] = Field(default_factory=list)
+    binding_plant: str | None = None
     limits: list[Limit] = Field(default_factory=list)
     on_bound: dict[str, Literal["min", "max"]] = Field(default_factory=dict)
     trials: int
@@ -155,9 +162,11 @@ class Tuning(Record):
         return ax
 
     def _goal_text(self) -> str:
-        if len(self.goal) > 1:
-            return f"max({', '.join(self.goal)})"
-        return self.goal[0] if self.goal else "distance from the limits and targets"
+        own = [path for path in self.goal if not path.startswith("plants.")] or self.goal
+        if not own:
+            return "distance from the limits and targets"
+        text = f"max({', '.join(own)})" if len(own) > 1 else own[0]
+        return text + " over the plants" * (len(own) < len(self.goal))
 
     def __repr__(self) -> str:
         parts: list[str] = [self.status]

@@ -238,7 +238,7 @@ class GlobalSearch:
     def _begin(self, goal: Goal, limit: float) -> None:
         stated = self.evaluator.stated_point()
         jobs = [
-            Sample(self._key("start", point), "start", goal, point, checked=point == stated)
+            Sample(self._key("start", point), "start", goal, point, point == stated, self.deadline)
             for point in self._starts[: int(min(len(self._starts), max(limit - 1, 1)))]
         ]
         wanted = 2 * _SAMPLES_PER_POLISH * self._round_size(2, self._patience(), None)
@@ -253,7 +253,7 @@ class GlobalSearch:
         recent = self.trials[-_REMEMBERED:] + [t for t in self.trials[:-_REMEMBERED] if t.checked]
         proposals = propose(self.evaluator.space, goal, recent, self._starts, seed)
         for key, (origin, point) in zip(keys, proposals, strict=False):
-            yield Sample(key, origin, goal, point)
+            yield Sample(key, origin, goal, point, deadline=self.deadline)
 
     def _check_leader(self, goal: Goal) -> None:
         """Check the best samples, for a budget that ended before a polish could beat them."""
@@ -262,7 +262,14 @@ class GlobalSearch:
             leader = self.trials[place]
             if leader.checked or not beats(goal.rank(leader), self._mark(goal), _WORTHWHILE):
                 return
-            job = Sample(self._key("check", leader.key), leader.origin, goal, leader.point, True)
+            job = Sample(
+                self._key("check", leader.key),
+                leader.origin,
+                goal,
+                leader.point,
+                True,
+                self.deadline,
+            )
             self.trials[place] = self._gather([job.key], [job], counted=False)[job.key]
 
     def _patience(self) -> int:

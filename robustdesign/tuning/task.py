@@ -41,7 +41,7 @@ class Task:
 
     Parameters
     ----------
-    minimize, limits, targets, tradeoff
+    minimize, limits, targets, tradeoff, plants
         As in a study file, with each quantity spelled as the user typed it.
 
     Attributes
@@ -54,6 +54,8 @@ class Task:
         The paths of the two quantities of a Pareto front, or none.
     quantities : dict of Quantity
         All that the goal speaks of, by path.
+    problems : list of Problem
+        One for each plant that the controller must stabilise; the study's own is the first.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Task:
         limits: Mapping[str, float] | None = None,
         targets: Mapping[str, float] | None = None,
         tradeoff: Sequence[str] = (),
+        plants: Sequence[str] = (),
     ) -> None:
         self.name = name
         self.problem = problem
@@ -78,7 +81,16 @@ class Task:
                 f"{MOST_FREE_PARAMETERS}; fix some of them",
                 "parameters",
             )
-        known = _known_quantities(problem, scenarios or {})
+        with at("plants"):
+            self._held = problem.members(plants)[1:]
+        self._known = known = _known_quantities(problem, scenarios or {})
+        for typed in (*minimize, *tradeoff, *(limits or {}), *(targets or {})):
+            if typed.casefold().startswith("plants."):
+                named = [name for name in problem.others if _is_on(typed, name)]
+                for other in problem.members(named or [typed.split(".")[1]])[1:]:
+                    known |= _quantities_of(other)
+        for other in self._held:
+            known |= _quantities_of(other)
         with at("minimize"):
             lowered = [_find_path(typed, known) for typed in minimize]
         with at("tradeoff"):
@@ -94,28 +106,49 @@ class Task:
         lowered = lowered or list(self.tradeoff)
         if not lowered and not targets:
             lowered = _default_goal(problem, limits)
-        if problem.has_uncertainty and "rs" not in targets:
-            limits = {"rs": 1.0} | limits
+        # A limit that names its plant overrides the one that all the plants share.
+        limits = {on: limit for path, limit in limits.items() for on in self.on_each(path)} | limits
+        stability = [p.rs.path for p in (problem, *self._held) if p.rs and p.rs.path not in targets]
+        limits = dict.fromkeys(stability, 1.0) | limits
+        lowered = [on for path in lowered for on in self.on_each(path)]
         self.goal = Goal(dict.fromkeys(lowered, 1.0), limits, targets)
-        self.quantities = {path: known[path] for path in (*self.goal.paths, *self.tradeoff)}
+        traded = [on for path in self.tradeoff for on in self.on_each(path)]
+        self.quantities = {path: known[path] for path in (*self.goal.paths, *traded)}
+        limited = {q.requirement.problem.name for q in self.quantities.values() if q.requirement}
+        others = [p for p in problem.others.values() if p in self._held or p.name in limited]
+        self.problems = [problem, *others]
         self.scenarios = {
             name: scenario
             for name, scenario in (scenarios or {}).items()
             if any(q.kind == "index" and q.source == name for q in self.quantities.values())
         }
 
+    def on_each(self, path: str) -> list[str]:
+        """Return the paths of a quantity on every plant on which the goal holds."""
+        paths = [path, *(f"plants.{other.name}.{path}" for other in self._held)]
+        return [path for path in paths if path in self._known]
+
+
+def _is_on(typed: str, plant: str) -> bool:
+    return typed.casefold().startswith(f"plants.{plant}.".casefold())
+
 
 def _known_quantities(problem: Problem, scenarios: Mapping[str, Scenario]) -> dict[str, Quantity]:
+    known = _quantities_of(problem)
+    for name, scenario in scenarios.items():
+        for index in scenario.quantities():
+            known[".".join(("scenarios", name, *index))] = Quantity("index", None, name, index)
+    return known
+
+
+def _quantities_of(problem: Problem) -> dict[str, Quantity]:
     # An optimiser would gladly move a peak of RS out of the band, where it does the same harm.
     known = {
         each.path: Quantity("peak", each.over(ALL_FREQUENCIES) if each.kind == "rs" else each)
         for each in problem.requirements
     }
-    known[LOW_FREQUENCY] = Quantity("low_frequency", problem.peaks["S"])
-    for name, scenario in scenarios.items():
-        for index in scenario.quantities():
-            known[".".join(("scenarios", name, *index))] = Quantity("index", None, name, index)
-    return known
+    plant = f"plants.{problem.name}." if problem.name else ""
+    return known | {plant + LOW_FREQUENCY: Quantity("low_frequency", problem.peaks["S"])}
 
 
 def _find_path(typed: str, known: Mapping[str, Quantity]) -> str:
@@ -130,6 +163,8 @@ def _find_path(typed: str, known: Mapping[str, Quantity]) -> str:
         return _find_part_by_part(typed, indices)
     performances = [path.removeprefix("rp.") for path in known if path.startswith("rp.")]
     choices = [path for path, quantity in known.items() if quantity.kind != "index"]
+    of_others = typed.casefold().startswith("plants.")
+    choices = [path for path in choices if path.startswith("plants.") == of_others]
     return find_name(typed, performances + choices, "quantity")
 
 

@@ -53,16 +53,19 @@ class GoalTable(Table):
         A value that each quantity is to take.
     tradeoff : list of str
         Two quantities whose Pareto front is wanted.
+    plants : list of str
+        Other plants on which the loop must be stable, and the goal and limits hold; or "all".
     """
 
     minimize: Several[Name] = Field(default_factory=list)
     limits: Annotated[Named[NotNegative], BeforeValidator(join_paths)] = Field(default_factory=dict)
     targets: Annotated[Named[Number], BeforeValidator(join_paths)] = Field(default_factory=dict)
     tradeoff: Several[Name] = Field(default_factory=list)
+    plants: Several[Name] = Field(default_factory=list)
 
     @property
     def is_stated(self) -> bool:
-        """Whether any goal key was given."""
+        """Whether there is anything to lower, to limit or to reach."""
         return bool(self.minimize or self.limits or self.targets or self.tradeoff)
 
     @model_validator(mode="after")

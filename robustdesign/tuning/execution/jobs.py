@@ -6,12 +6,15 @@ import math
 import time
 from dataclasses import dataclass, replace
 
+from robustdesign.common.budget import out_of_time, until
 from robustdesign.tuning.goal import Goal, Trial
 from robustdesign.tuning.local.descent import Rivals
 from robustdesign.tuning.local.evaluator import TrialEvaluator
 from robustdesign.tuning.local.polish import Polisher, assess, check, stabilize
 
 CUT = "-cut"
+# A descent stops at the deadline. The check of its result, a proof, gets this many seconds more.
+PROOF_GRACE = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,15 @@ class Sample:
     goal: Goal
     point: tuple[float, ...]
     checked: bool = False
+    deadline: float = math.inf
 
     def run(self, evaluator: TrialEvaluator) -> Trial:
         """Do the work."""
-        trial = assess(evaluator, self.goal, self.point)
-        if self.checked:
-            trial = check(evaluator, trial)[0]
-        return replace(trial, key=self.key, origin=self.origin)
+        with until(self.deadline + PROOF_GRACE):
+            trial = assess(evaluator, self.goal, self.point)
+            if self.checked:
+                trial = check(evaluator, trial)[0]
+            return replace(trial, key=self.key + CUT * out_of_time(), origin=self.origin)
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,8 @@ class Polish:
 
     def run(self, evaluator: TrialEvaluator) -> Trial:
         """Do the work."""
-        trial = self._optimize(evaluator)
+        with until(self.deadline + PROOF_GRACE):
+            trial = self._optimize(evaluator)
         key = self.key if time.time() <= self.deadline else self.key + CUT
         return replace(trial, key=key, origin="polish")
 

@@ -55,10 +55,11 @@ class TrialEvaluator:
             path: requirement.generalized_plant(task.family.dt)
             for path, requirement in self._requirements.items()
         }
+        self.traded = [on for path in task.tradeoff for on in task.on_each(path)]
         # No grid sees mu of real blocks alone, and a goal cannot wait for a check to find it.
         self.searched = tuple(
             path
-            for path in (*task.goal.scales, *task.goal.targets, *task.tradeoff)
+            for path in (*task.goal.scales, *task.goal.targets, *self.traded)
             if self.has_only_real_blocks(path)
         )
         self.is_slow = self.on_lmi or bool(task.scenarios or self.searched)
@@ -82,16 +83,24 @@ class TrialEvaluator:
         """Return the frequencies over which the peak of a quantity is taken."""
         return self._requirements[path].band_of(self.task.family.dt)
 
+    def grid(self, path: str) -> RealArray:
+        """Return the coarse frequencies from which every trial starts, for one quantity."""
+        return self._grids[self._requirements[path].problem.name]
+
     @cached_property
-    def grid(self) -> RealArray:
-        """The coarse frequencies from which every trial starts."""
+    def _grids(self) -> dict[str, RealArray]:
+        """Each plant has a grid of its own, so that the work grows only with their number."""
         density = _PER_DECADE_ON_LMI if self.on_lmi else _PER_DECADE
-        omega = self._grid_of(self.task.problem, density)
-        if "rs" not in self.generalized_plants:
-            return omega
-        wide = self._grid_of(self._requirements["rs"].problem, density / 2)
+        grids = {problem.name: self._grid_of(problem, density) for problem in self.task.problems}
         low, high = self.task.problem.band
-        return np.union1d(omega, wide[(wide < low) | (wide > high)])
+        for requirement in self._requirements.values():
+            if requirement.kind == "rs":
+                name, wide = (
+                    requirement.problem.name,
+                    self._grid_of(requirement.problem, density / 2),
+                )
+                grids[name] = np.union1d(grids[name], wide[(wide < low) | (wide > high)])
+        return grids
 
     def _grid_of(self, problem: Problem, density: float) -> RealArray:
         omega = problem.grid(dt=self.task.family.dt, per_decade=density)
@@ -115,31 +124,38 @@ class TrialEvaluator:
     def instability(self, point: Point, *, rigorous: bool = False) -> float | None:
         """Return None if the loop is shown to be stable, else how far it is from that.
 
-        Unless `rigorous`, a family's own word that it stabilises the plant is taken.
+        With several plants the distances add up. Unless `rigorous`, a family's own word that it
+        stabilises the study's plant is taken.
         """
         family, values = self.task.family, self.space.values(point)
         try:
             with np.errstate(all="ignore"):
-                if not rigorous and family.stabilizes(values):
+                is_known = not rigorous and bool(family.stabilizes(values))
+                problems = self.task.problems[is_known:]
+                if not problems:
                     return None
-                verdict = check_stability(self.task.problem.open_loop, family.build(values))
+                controller = family.build(values)
+                verdicts = [check_stability(problem.open_loop, controller) for problem in problems]
         except UNUSABLE:
             return HOPELESS
-        if verdict.stable:
+        if all(verdict.stable for verdict in verdicts):
             return None
-        return min(verdict.distance, HOPELESS) if verdict.distance >= 0 else HOPELESS
+        distance = sum(verdict.distance for verdict in verdicts)
+        return min(distance, HOPELESS) if distance >= 0 else HOPELESS
 
     def fault(self, point: Point) -> str:
         """Say why `point` gives no stable loop with figures."""
         try:
             with np.errstate(all="ignore"):
                 controller = self.task.family.build(self.space.values(point))
-                verdict = check_stability(self.task.problem.open_loop, controller)
-                if verdict.stable:
-                    self.check(point, self.task.quantities)
+                for problem in self.task.problems:
+                    verdict = check_stability(problem.open_loop, controller)
+                    if not verdict.stable:
+                        return f"on plant {problem.name}, " * bool(problem.name) + verdict.reason
+                self.check(point, self.task.quantities)
         except UNUSABLE as error:
             return str(error)
-        return "its figures cannot be computed" if verdict.stable else verdict.reason
+        return "its figures cannot be computed"
 
     def check(self, point: Point, paths: Iterable[str]) -> dict[str, Checked]:
         """Return figures of a stable loop, with each peak refined as the analysis refines it."""
@@ -155,7 +171,9 @@ class TrialEvaluator:
                 )
                 found[path] = Checked(float(peak.upper), float(peak.omega))
             elif quantity.kind == "low_frequency":
-                found[path] = Checked(float(low_frequency_sensitivity(task.problem, controller)))
+                found[path] = Checked(
+                    float(low_frequency_sensitivity(self._requirements[path].problem, controller))
+                )
             else:
                 if quantity.source not in responses:
                     responses[quantity.source] = self._simulate(quantity.source, values)

@@ -34,7 +34,7 @@ class _Term(NamedTuple):
     """A quantity on the grid: `factor` times mu, at the frequencies in `part`."""
 
     open_loop: OpenLoopResponse
-    part: slice
+    part: np.ndarray
     factor: float
 
 
@@ -69,19 +69,26 @@ class GridObjective:
         self._evaluator = evaluator
         quantities = evaluator.task.quantities
         self._single = [p for p in paths if p in searched or quantities[p].kind == "index"]
-        # The first frequency stands in for 0 in the low-frequency sensitivity.
-        lowest = evaluator.grid[0] * _LOW_FREQUENCY_SHARE
-        self._omega = np.append(lowest, np.union1d(evaluator.grid, list(frequencies)))
-        self._terms: dict[str, _Term] = {}
+        grids, factors = {}, {}
         for path in (path for path in paths if path not in self._single):
-            low, high = evaluator.band(path)
-            first = 1 + np.searchsorted(self._omega[1:], low)
-            last = 1 + np.searchsorted(self._omega[1:], high, "right")
-            part, factor = slice(int(first), int(last)), 1.0
+            omega, (low, high) = (
+                np.union1d(evaluator.grid(path), list(frequencies)),
+                evaluator.band(path),
+            )
+            grids[path] = omega[(low <= omega) & (omega <= high)]
             if quantities[path].kind == "low_frequency":
-                part, factor = slice(0, 1), 1 / lowest
-            open_loop = evaluator.generalized_plants[path].on_grid(self._omega[part])
-            self._terms[path] = _Term(open_loop, part, factor)
+                # One very low frequency stands in for 0.
+                grids[path] = evaluator.grid(path)[:1] * _LOW_FREQUENCY_SHARE
+                factors[path] = 1 / grids[path][0]
+        self._omega = np.unique(np.concatenate([np.zeros(0), *grids.values()]))
+        self._terms = {
+            path: _Term(
+                evaluator.generalized_plants[path].on_grid(omega),
+                np.searchsorted(self._omega, omega),
+                factors.get(path, 1.0),
+            )
+            for path, omega in grids.items()
+        }
 
     def frequencies(self, path: str) -> RealArray:
         """Return the frequency of each row of a quantity that is read on the grid."""
@@ -151,7 +158,7 @@ class GridObjective:
         blocks = evaluator.generalized_plants[path].blocks
         if not evaluator.on_lmi:
             return mu(matrix, blocks, evaluator.solver, lower=False, jobs=1, start=near)
-        only_limited = path in goal.limits and path not in (*goal.scales, *evaluator.task.tradeoff)
+        only_limited = path in goal.limits and path not in (*goal.scales, *evaluator.traded)
         floor = _NEAR_LIMIT * goal.limits[path] / self._terms[path].factor if only_limited else 0.0
         return screened_bounds(matrix, blocks, evaluator.solver, near, floor)
 
@@ -173,7 +180,7 @@ class GridObjective:
         return space.decode(moved), step
 
 
-def _within(gains: Gains, part: slice) -> Gains:
+def _within(gains: Gains, part: np.ndarray) -> Gains:
     return Gains._make(None if gain is None else gain[..., part] for gain in gains)
 
 
