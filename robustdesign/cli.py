@@ -38,6 +38,9 @@ Solver = Annotated[
     str, typer.Option(metavar="fast|lmi", help="The mu solver; lmi:SCS names another SDP solver.")
 ]
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Cores to use. [default: all]")]
+Details = Annotated[
+    bool, typer.Option("--details", help="Print every table and note, not only the answer.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -81,12 +84,16 @@ def list_studies() -> None:
 
 @app.command()
 def analyze(
-    study: StudyArgument, out: Out = None, solver: Solver = "fast", jobs: Jobs = None
+    study: StudyArgument,
+    out: Out = None,
+    solver: Solver = "fast",
+    jobs: Jobs = None,
+    details: Details = False,
 ) -> None:
     """Find the stability, RS, RP and responses of each controller."""
     loaded = rd.load_study(study)
     folder = _output_folder(out, study)
-    _hand_over(rd.analyze(loaded, solver=solver, jobs=jobs), folder)
+    _hand_over(rd.analyze(loaded, solver=solver, jobs=jobs), folder, details)
 
 
 @app.command()
@@ -108,6 +115,7 @@ def tune(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run the trials on this Dask cluster.")
     ] = None,
+    details: Details = False,
 ) -> None:
     """Find the best parameters, and analyse them.
 
@@ -134,7 +142,7 @@ def tune(
             )
     except KeyboardInterrupt:
         _fail("interrupted; the same command resumes the search", NOT_FINISHED)
-    _hand_over(results, folder, write_tuned_study(loaded, results, folder))
+    _hand_over(results, folder, details, write_tuned_study(loaded, results, folder))
     missed = [name for name, result in results.controllers.items() if not result.admissible]
     if missed:
         _fail(f"tuning found no admissible controller for {', '.join(missed)}", NOT_FINISHED)
@@ -150,12 +158,13 @@ def export(
     ] = None,
     solver: Solver = "fast",
     jobs: Jobs = None,
+    details: Details = False,
 ) -> None:
     """Analyse, and write the controllers as .mat and JSON, and settings and curves as CSV."""
     loaded = rd.load_study(study)
     folder = _output_folder(out, study)
     results = rd.analyze(loaded, solver=solver, jobs=jobs, sample_time=sample_time)
-    _hand_over(results, folder, *rd.export(results, folder))
+    _hand_over(results, folder, details, *rd.export(results, folder))
 
 
 @app.command()
@@ -239,13 +248,12 @@ def _output_folder(out: Path | None, study: str) -> Path:
     return folder
 
 
-def _hand_over(results: "rd.Results", folder: Path, *written: Path) -> None:
+def _hand_over(results: "rd.Results", folder: Path, details: bool, *written: Path) -> None:
     from robustdesign.report.terminal import print_results
 
     results.save(folder / "results.json")
     rd.write_report(results, folder / "report.html")
-    print_results(results)
-    _announce(folder / "report.html", folder / "results.json", *written)
+    print_results(results, details, [folder / "report.html", folder / "results.json", *written])
 
 
 def _announce(*paths: Path) -> None:

@@ -29,6 +29,8 @@ class PlantSet(Record):
         goal holds on no other.
     unstable : tuple of str
         The other plants on which the loop is unstable.
+    left_out : tuple of str
+        The plants that serve scenarios only, since their signals do not fit the controller.
     nominal_robustly_stable, nominal_tolerated_percent
         Those of ``[plant]`` alone. The controller's own take the other plants into account.
     """
@@ -37,8 +39,38 @@ class PlantSet(Record):
     held_on: tuple[str, ...]
     binding: dict[str, str]
     unstable: tuple[str, ...]
+    left_out: tuple[str, ...] = ()
     nominal_robustly_stable: bool | None
     nominal_tolerated_percent: Unlimited
+
+
+class SetAnalysis(LoopAnalysis):
+    """The analysis of a loop, and of the same controller on the study's other plants.
+
+    Attributes
+    ----------
+    plants : dict of LoopAnalysis
+        The loop on each other plant of the study, without margins, sensitivities and worst gains.
+    plant_set : PlantSet or None
+        Which plant binds each figure, and on which the loop is unstable. With other plants,
+        `robustly_stable` and `tolerated_percent` also cover those on which the goal holds, and
+        an unstable loop on any plant makes them False and 0.
+    """
+
+    plants: dict[str, LoopAnalysis] = {}
+    plant_set: PlantSet | None = None
+
+    @property
+    def by_plant(self) -> dict[str, LoopAnalysis]:
+        """The loop on each plant that it fits, by itself, starting with ``[plant]``."""
+        if self.plant_set is None:
+            return {"nominal": self}
+        alone = {
+            "robustly_stable": self.plant_set.nominal_robustly_stable,
+            "tolerated_percent": self.plant_set.nominal_tolerated_percent,
+        }
+        others = {k: loop for k, loop in self.plants.items() if k not in self.plant_set.left_out}
+        return {self.plant_set.nominal: self.model_copy(update=alone), **others}
 
 
 def analyze_plant_set(
@@ -71,6 +103,7 @@ def analyze_plant_set(
         held_on=tuple(held_on),
         binding=_binding(problem, held if held_on else held | plants),
         unstable=tuple(name for name, loop in plants.items() if loop.stable is False),
+        left_out=tuple(problem.left_out),
         nominal_robustly_stable=nominal.robustly_stable,
         nominal_tolerated_percent=nominal.tolerated_percent,
     )

@@ -1,17 +1,15 @@
 """The report: one HTML file that needs nothing else."""
 
-import base64
 from os import PathLike
-from pathlib import Path
 
-from robustdesign.common.files import write_atomically
-from robustdesign.report import sheets
-from robustdesign.report.verdict import findings
+from robustdesign.report import plots, sheets, verdict
+from robustdesign.report.answer import answer
+from robustdesign.report.html.frame import write_page
 from robustdesign.study import Results
 
 
 def write_report(results: Results, path: str | PathLike[str]) -> None:
-    """Write the verdicts, figures and tables of `results` as one self-contained HTML page.
+    """Write `results` as one self-contained HTML page, which leads with the controller to use.
 
     Parameters
     ----------
@@ -20,19 +18,5 @@ def write_report(results: Results, path: str | PathLike[str]) -> None:
     path : str or path
         The file to write.
     """
-    import jinja2
-
-    from robustdesign.report import plots
-
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda text: base64.b64encode(text.encode()).decode()
-    template = environment.get_template("page.html")
-    with plots.page_style():
-        page = template.render(results=results, findings=findings, sheets=sheets, figures=plots)
-    write_atomically(Path(path), page)
+    parts = {"verdict": verdict, "sheets": sheets, "plots": plots}
+    write_page("study.html", path, results=results, answer=answer(results), **parts)

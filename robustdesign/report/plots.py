@@ -1,232 +1,211 @@
-"""The figures of the page, each an SVG image."""
+"""The charts of a study's page."""
 
-import io
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator, Mapping
 
-import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure as Canvas
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from robustdesign.analysis import PeakAnalysis
-from robustdesign.common.drawing import literal
+from robustdesign.report.html.charts import GREY, Chart, Line, Panel, colour, time_panel
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.report.wording import frequency_unit
 from robustdesign.simulation import Curves, Response
 from robustdesign.study import Results
-from robustdesign.tuning import Pareto, Tuning
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
-_STYLE: dict[Any, Any] = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "robustdesign",
-    "font.size": 8.5,
-    "axes.titlesize": 9,
-    "axes.titlelocation": "left",
-    "axes.titley": 1.0,
-    "axes.grid": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 5),
-    "axes.xmargin": 0.0,
-    "grid.color": "#e6e6e6",
-    "lines.linewidth": 1.3,
-    "text.usetex": False,
-}
-_WIDTH, _ROW_HEIGHT, _LEGEND_ROW, _LEGEND_COLUMNS = 9.0, 2.25, 0.2, 6
-_MOST_PANELS = 24
-Key = dict[str, dict[str, Any]]
+# A signal that moves less than this share of the largest one in its run shows only rounding.
+_NOISE = 1e-7
+_LEADING_PANELS = 2
 
 
-@contextmanager
-def page_style() -> Iterator[None]:
-    """Set the look of the figures drawn inside."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # The browser draws the text, with fonts that matplotlib may not have.
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
-        yield
+def leading(results: Results, chosen: str) -> Chart:
+    """Return the one chart of the first screen: a time response, else mu, else the sensitivity."""
+    for scenario in results.scenarios:
+        panels = time_responses(results, scenario, overlays=False).panels
+        if moving := [panel for panel in panels if not panel.is_flat]:
+            return Chart(f"Scenario {scenario}", moving[:_LEADING_PANELS])
+    robust = {label: f for label, f in labelled_figures(results[chosen]).items() if f.curve}
+    worst = max(robust, key=lambda k: (k.startswith("RP"), robust[k].upper), default=None)
+    if panels := [panel for panel in mu_curves(results).panels if panel.title == worst]:
+        return Chart("Mu over frequency", panels)
+    return Chart("Sensitivity over frequency", sensitivities(results).panels[:1])
 
 
-def mu_curves(results: Results) -> str | None:
+def mu_curves(results: Results) -> Chart:
     """Draw RS and each RP over frequency, for every controller."""
     shown = ("RS", "RP") if results.has_uncertainty else ("RP",)
-    panels: dict[str, dict[str, PeakAnalysis]] = {}
+    by_label: dict[str, dict[str, PeakAnalysis]] = {}
     for name, result in results.controllers.items():
         for label, figure in labelled_figures(result).items():
             if label.startswith(shown) and figure.curve is not None:
-                panels.setdefault(label, {})[name] = figure
-    if not panels:
-        return None
-    colours = _colours(results)
-    key: Key = {"lower bound": {"ls": ":"}, "peak": {"ls": "", "marker": "o", "ms": 4}}
-    canvas, axes = _grid(list(panels), results, key)
-    for ax, figures in zip(axes, panels.values(), strict=False):
-        highest = 0.0
-        for name, figure in figures.items():
-            assert figure.curve is not None
-            curve, colour = figure.curve, colours[name]
-            ax.plot(curve.omega, curve.upper, color=colour)
-            ax.plot(curve.omega, curve.lower, ":", color=colour, lw=1.8)
-            if 0 < figure.omega < math.inf:
-                ax.plot(figure.omega, figure.upper, "o", ms=4, color=colour, clip_on=False)
-            highest = max(highest, np.nanmax(curve.upper, initial=0.0))
-        ax.axhline(1, color="0.2", lw=0.8, ls="--")
-        _frequency_axis(ax, results)
-        if highest > 5:
-            _log_axis(ax, "y")
-            ax.set_ylim(0.1, 1.5 * min(highest, 1e4))
-        else:
-            ax.set_ylim(bottom=0)
-    return _svg(canvas)
+                by_label.setdefault(label, {})[name] = figure
+    panels = [_mu_panel(label, figures, results) for label, figures in by_label.items()]
+    return Chart("Upper and lower bounds on mu over frequency", panels)
 
 
-def sensitivities(results: Results) -> str | None:
+def _mu_panel(label: str, figures: Mapping[str, PeakAnalysis], results: Results) -> Panel:
+    lines, highest, colours = [], 1.0, _colours(results)
+    for name, figure in figures.items():
+        assert figure.curve is not None
+        curve, own = figure.curve, colours[name]
+        lines.append(Line(name, curve.omega, curve.upper, own))
+        lines.append(Line(name, curve.omega, curve.lower, own, "dotted", "lower bound"))
+        if 0 < figure.omega < math.inf and figure.upper < math.inf:
+            lines.append(Line(name, figure.omega, figure.upper, own, "points", "peak"))
+            highest = max(highest, figure.upper)
+        highest = max(highest, np.nanmax(curve.upper, initial=0.0))
+    steep = highest > 5
+    limits = (0.1, 1.5 * min(highest, 1e4)) if steep else (0.0, 1.08 * highest)
+    return Panel(label, frequency_unit(results.time_unit), lines, True, steep, limits, 1.0)
+
+
+def sensitivities(results: Results) -> Chart:
     """Draw the largest singular values of S, T and KS against the inverses of their weights."""
+    label = "Largest singular values of S, T and KS, and the inverses of their weights"
     curves = {n: r.sensitivities for n, r in results.controllers.items() if r.sensitivities}
     if not curves:
-        return None
+        return Chart(label)
     titles = {"S": "S: sensitivity", "T": "T: complementary", "KS": "KS: control effort"}
-    colours = _colours(results)
-    canvas, axes = _grid(list(titles.values()), results, {"1/weight": {"ls": "--"}})
     widest = max(curves.values(), key=lambda drawn: drawn.omega[-1] / drawn.omega[0])
-    for ax, which in zip(axes, titles, strict=True):
-        for name, drawn in curves.items():
-            ax.plot(drawn.omega, drawn.gains[which], color=colours[name])
-        peaks = [np.nanmax(drawn.gains[which], initial=0.0) or 1.0 for drawn in curves.values()]
-        for limit in widest.limits[which].values():
-            ax.plot(widest.omega, limit, "--", color="0.2", lw=0.9)
-        _frequency_axis(ax, results)
-        ax.set_ylim(min(peaks) * 1e-3, max(peaks) * 10)
-        _log_axis(ax, "y")
-    return _svg(canvas)
+    panels, colours = [], _colours(results)
+    for which in widest.gains:
+        lines = [Line(n, c.omega, c.gains[which], colours[n]) for n, c in curves.items()]
+        lines += [
+            Line(f"1/weight of {name}", widest.omega, limit, GREY, "dashed")
+            for name, limit in widest.limits.get(which, {}).items()
+        ]
+        gains = [c.gains[which][np.isfinite(c.gains[which])] for c in curves.values()]
+        peaks = [gain.max(initial=0.0) or 1.0 for gain in gains]
+        limits = min(peaks) * 1e-3, max(peaks) * 10
+        panels.append(
+            Panel(titles[which], frequency_unit(results.time_unit), lines, True, True, limits)
+        )
+    return Chart(label, panels)
 
 
-def time_responses(results: Results, scenario: str) -> str | None:
-    """Draw the outputs and inputs of one scenario, with the worst and the random plants."""
+def time_responses(results: Results, scenario: str, overlays: bool = True) -> Chart:
+    """Draw one scenario for every controller; `overlays` adds the worst and the random plants."""
     runs = {
         name: response
         for name, result in results.controllers.items()
         if (response := result.scenarios.get(scenario)) and response.curves
     }
-    if not runs:
-        return None
     # A run that diverges would flatten all the others.
     runs = {name: response for name, response in runs.items() if response.valid} or runs
-    worst = {name: results.controllers[name].worst_case_scenarios.get(scenario) for name in runs}
-    first = next(iter(runs.values())).curves
-    assert first is not None
-    panels = [("outputs", name) for name in first.outputs] + [("inputs", n) for n in first.inputs]
-    key: Key = {"set point": {"ls": "--"}}
-    if any(response and response.valid for response in worst.values()):
-        key["worst plant"] = {"ls": ":"}
-    if any(response.samples for response in runs.values()):
-        key["random plants"] = {"lw": 0.5, "alpha": 0.4}
-    canvas, axes = _grid([f"{name} ({kind[:-1]})" for kind, name in panels], results, key)
     colours = _colours(results)
-    for ax, (kind, signal) in zip(axes, panels, strict=False):
-        for name, response in runs.items():
-            for curves, style in _layers(response, worst[name]):
-                if curve := getattr(curves, kind).get(signal):
-                    ax.plot(curve.time, curve.values, color=colours[name], **style)
-        if kind == "outputs" and (setpoint := first.setpoints.get(signal)):
-            ax.plot(setpoint.time, setpoint.values, "--", color="0.2", lw=0.8)
-        ax.set_xlabel(literal(f"time ({results.time_unit})" if results.time_unit else "time"))
-    return _svg(canvas)
+    layers = []
+    for name, response in runs.items():
+        worst = results.controllers[name].worst_case_scenarios.get(scenario)
+        for curves, sample in _layers(Line(name, [], [], colours[name]), response, worst):
+            if overlays or not sample.role:
+                layers.append((curves, sample))
+    return Chart("Outputs and inputs over time", _signal_panels(layers, results.time_unit))
 
 
-def _layers(response: Response, worst: Response | None) -> Iterator[tuple[Curves, dict]]:
-    for curves in response.samples.curves if response.samples else ():
-        yield curves, {"lw": 0.5, "alpha": 0.25}
+def _layers(own: Line, run: Response, worst: Response | None) -> Iterator[tuple[Curves, Line]]:
+    """Yield each set of curves with a sample of its line, the nominal run last."""
+    for curves in run.samples.curves if run.samples else ():
+        yield curves, Line(own.name, [], [], own.colour, "faint", "random plants")
     if worst is not None and worst.valid and worst.curves is not None:
-        yield worst.curves, {"ls": ":", "lw": 1.1}
-    if response.curves is not None:
-        yield response.curves, {}
+        yield worst.curves, Line(own.name, [], [], own.colour, "dotted", "worst plant")
+    if run.curves is not None:
+        yield run.curves, own
 
 
-def searches(results: Results) -> str | None:
+def _signal_panels(layers: list[tuple[Curves, Line]], time_unit: str) -> list[Panel]:
+    if not layers:
+        return []
+    last, panels = layers[-1][0], []
+    moves = [np.ptp(curve.values) for curve in (*last.outputs.values(), *last.inputs.values())]
+    for kind in ("outputs", "inputs"):
+        for signal in getattr(last, kind):
+            lines = [
+                Line(like.name, curve.time, curve.values, like.colour, like.style, like.role)
+                for curves, like in layers
+                if (curve := getattr(curves, kind).get(signal))
+            ]
+            if kind == "outputs" and (setpoint := last.setpoints.get(signal)):
+                lines.append(Line("set point", setpoint.time, setpoint.values, GREY, "dashed"))
+            axis = f"time ({time_unit})" if time_unit else "time"
+            panels.append(time_panel(f"{signal} ({kind[:-1]})", axis, lines, _NOISE * max(moves)))
+    return panels
+
+
+def front_designs(results: Results, name: str) -> list[Chart]:
+    """Draw each design of a controller's front: its response, and its place on the front.
+
+    The other designs stand faintly behind it, so the axes keep still as the slider moves.
+    """
+    result, own = results.controllers[name], _colours(results)[name]
+    assert result.tuning is not None and result.tuning.pareto is not None
+    first, second = result.tuning.pareto.quantities
+    x, y = np.array([design.values for design in result.front]).reshape(-1, 2).T
+    others = [
+        (design.curves, Line("other designs", [], [], GREY, "faint"))
+        for design in result.front
+        if design.curves
+    ]
+    charts = []
+    for design in result.front:
+        mine = [(design.curves, Line("this design", [], [], own))] if design.curves else []
+        panels = _signal_panels(others + mine, results.time_unit)[:5]
+        lines = [
+            Line("other designs", x, y, GREY, "marked"),
+            Line("this design", *design.values, own, "points"),
+        ]
+        panels.append(Panel(f"{second} along the front", first, lines, _is_wide(x), _is_wide(y)))
+        charts.append(Chart("One design of the front", panels))
+    return charts
+
+
+def orders(results: Results) -> Chart:
+    """Draw RP against the order of each controller, if one of them is of free form."""
+    label = "RP against the controller's order"
+    if not any(result.type == "state_space" for result in results.controllers.values()):
+        return Chart(label)
+    by_performance: dict[str, list[Line]] = {}
+    for name, result in results.controllers.items():
+        own = _colours(results)[name]
+        for performance, figure in result.rp.items():
+            lines = by_performance.setdefault(performance, [])
+            if result.realization is not None and figure.upper < math.inf:
+                states = result.realization.part("feedback").n_states
+                lines.append(Line(name, states, figure.upper, own, "points"))
+    panels = [
+        Panel(f"RP {performance}", "order (states)", lines, log_y=_spans_widely(lines), level=1.0)
+        for performance, lines in by_performance.items()
+        if lines
+    ]
+    return Chart(label, panels)
+
+
+def searches(results: Results) -> Chart:
     """Draw each search's best value by trial, and each Pareto front."""
-    tunings = {name: r.tuning for name, r in results.controllers.items() if r.tuning}
-    drawn = [(name, name, tuning) for name, tuning in tunings.items() if tuning.history]
-    fronts = [(f"{n}: Pareto front", n, t.pareto) for n, t in tunings.items() if t.pareto]
-    panels: list[tuple[str, str, Tuning | Pareto]] = [*drawn, *fronts]
-    if not panels:
-        return None
-    canvas, axes = _grid([title for title, _, _ in panels], results, None)
-    for ax, (_, name, record) in zip(axes, panels, strict=False):
-        ax.set_prop_cycle(color=[_colours(results)[name]])
-        record.plot(ax)
-        for which, scale in (("x", ax.get_xscale()), ("y", ax.get_yscale())):
-            if scale == "log":
-                _log_axis(ax, which)
-    return _svg(canvas)
+    panels = []
+    for name, result in results.controllers.items():
+        tuning, own = result.tuning, _colours(results)[name]
+        if tuning and tuning.history:
+            trials = [*(step.trial for step in tuning.history), tuning.trials]
+            values = [*(step.value for step in tuning.history), tuning.history[-1].value]
+            line = Line(name, trials, values, own, "steps")
+            title = f"{name}: best {', '.join(tuning.goal)}"
+            panels.append(Panel(title, "trial", [line], log_y=_is_wide(values)))
+        if tuning and tuning.pareto and tuning.pareto.points:
+            first, second = tuning.pareto.quantities
+            x, y = np.array([point.values for point in tuning.pareto.points]).T
+            line = Line(name, x, y, own, "marked")
+            title = f"{name}: {second} along the front"
+            panels.append(Panel(title, first, [line], _is_wide(x), _is_wide(y)))
+    return Chart("Best value by trial, and Pareto fronts", panels)
 
 
 def _colours(results: Results) -> dict[str, str]:
-    return {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(results.controllers)}
+    return {name: colour(index) for index, name in enumerate(results.controllers)}
 
 
-def _grid(titles: Sequence[str], results: Results, key: Key | None) -> tuple[Canvas, list[Axes]]:
-    """Lay out titled panels under a legend. Fixed margins draw twice as fast as fitted ones."""
-    titles = titles[:_MOST_PANELS]
-    columns = 2 if len(titles) == 4 else min(len(titles), 3)
-    rows = math.ceil(len(titles) / columns)
-    entries: Key = {}
-    if key is not None:
-        entries = {name: {"color": colour} for name, colour in _colours(results).items()}
-        entries |= {label: {"color": "0.2"} | style for label, style in key.items()}
-    legend = _LEGEND_ROW * math.ceil(len(entries) / _LEGEND_COLUMNS)
-    height = rows * _ROW_HEIGHT + legend
-    canvas = Canvas(figsize=(_WIDTH, height))
-    margins = {"left": 0.08, "right": 0.98, "bottom": 0.45 / height}
-    spaces = {"top": 1 - (0.3 + legend) / height, "wspace": 0.1 * columns + 0.02, "hspace": 0.5}
-    cells = canvas.add_gridspec(rows, columns, **margins, **spaces)
-    axes = [canvas.add_subplot(cells[index]) for index in range(len(titles))]
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set_title(literal(title))
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    if entries:
-        handles = [Line2D([], [], **style) for style in entries.values()]
-        labels = [literal(label) for label in entries]
-        canvas.legend(
-            handles,
-            labels,
-            loc="upper center",
-            ncols=_LEGEND_COLUMNS,
-            frameon=False,
-            borderaxespad=0,
-        )
-    return canvas, axes
+def _spans_widely(lines: list[Line]) -> bool:
+    return _is_wide(np.concatenate([np.ravel(line.y) for line in lines]))
 
 
-def _frequency_axis(ax: Axes, results: Results) -> None:
-    _log_axis(ax, "x")
-    ax.set_xlabel(literal(frequency_unit(results.time_unit)))
-
-
-def _log_axis(ax: Axes, which: str) -> None:
-    """Use plain labels and no minor ticks, which take most of the time to draw a log axis."""
-    ax.set(**{f"{which}scale": "log"})
-    axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_major_locator(LogLocator(numticks=5 if which == "x" and _is_narrow(ax) else 6))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_locator(NullLocator())
-
-
-def _is_narrow(ax: Axes) -> bool:
-    return ax.get_position().width < 1 / 3
-
-
-def _svg(canvas: Canvas) -> str:
-    text = io.StringIO()
-    canvas.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
-    return text.getvalue()
+def _is_wide(values: np.ndarray | list[float]) -> bool:
+    """Whether the values call for a logarithmic axis."""
+    return bool(0 < 10 * min(values) < max(values) < math.inf)

@@ -1,8 +1,9 @@
 """Results on the terminal. Every cell is plain text, so no name is taken for markup."""
 
-import string
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
 
 from rich import box
 from rich.console import Console
@@ -11,9 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from robustdesign.common.names import printable
-from robustdesign.report import sheets
+from robustdesign.report import sheets, verdict
+from robustdesign.report.answer import answer
 from robustdesign.report.sheets import Sheet
-from robustdesign.report.verdict import findings
+from robustdesign.report.verdict import Finding
 from robustdesign.report.wording import number
 from robustdesign.study import ControllerResult, Results
 
@@ -21,24 +23,53 @@ _STYLES = {"good": "green", "doubt": "yellow", "bad": "red"}
 _WIDEST = 1000
 
 
-def print_results(results: Results) -> None:
-    """Print the figures, the verdicts, and whichever other tables the study has."""
+def print_results(results: Results, details: bool = False, written: Sequence[Path] = ()) -> None:
+    """Print the answer in one screen and, with `details`, every other table too.
+
+    A comparison with a published table comes last, so that it stays in sight.
+    """
+    chosen = answer(results)
+    best = results[chosen.name]
     print_text(results.title, "bold")
-    print_sheet(sheets.figure_sheet(results))
+    print_sheet(sheets.summary_sheet(results))
+    print_text("")
+    _print_finding(chosen.advice, 0)
+    _print_settings(best, results)
+    shown = [] if best.control_system else verdict.findings(best, results)[:1]
+    for finding in (*shown, *verdict.warnings(best)):
+        _print_finding(finding)
+    grid = sheets.published_grid(results)
+    if details:
+        _print_details(results)
+    else:
+        tally = "" if grid.rows else sheets.published_tally(results)
+        count = len(sheets.remarks(results))
+        notes = f" and {count} note{'s' * (count > 1)}" * bool(count)
+        print_text(f"{tally} Add --details for every table{notes}.".strip(), "dim")
+    print_written(written)
+    print_sheet(grid)
+
+
+def print_written(paths: Sequence[Path]) -> None:
+    """Name the files that a command wrote, those of one folder in one line."""
+    for folder, files in groupby(paths, lambda path: path.parent):
+        first, *others = (path.name for path in files)
+        print(printable(f"Wrote {', '.join([str(folder / first), *others])}"))
+
+
+def _print_details(results: Results) -> None:
     for name, result in results.controllers.items():
         print_text(f"\n{name}", "bold")
-        for values in _parameter_lines(result):
-            print_text(values, indent=2)
-        if result.type == "pid":
-            print_text(result.form, "dim", indent=2)
-        for finding in findings(result, results):
-            line = Text(printable(finding.claim), _STYLES[finding.grade])
-            line.append(printable(f" {finding.detail}"), "default")
-            _print_wrapped(line, 2, 4)
+        _print_settings(result, results, whole=True)
+        for finding in verdict.findings(result, results):
+            _print_finding(finding)
     if remarks := sheets.remarks(results):
         print_text("\nNotes", "bold")
         for remark in remarks:
             _print_wrapped(Text(printable(f"- {remark}")), 0, 2)
+    print_sheet(sheets.plants_sheet(results))
+    print_sheet(sheets.bounds_sheet(results))
+    print_sheet(sheets.margin_sheet(results))
     print_sheet(sheets.tuning_sheet(results))
     for name, result in results.controllers.items():
         print_sheet(sheets.pareto_sheet(name, result))
@@ -48,13 +79,28 @@ def print_results(results: Results) -> None:
     print_sheet(sheets.published_sheet(results))
 
 
-def _parameter_lines(result: ControllerResult) -> list[str]:
-    """Return the parameters in one line; those of a PID, in a line for each element."""
-    lines: dict[str, list[str]] = {}
-    for key, value in result.parameters.items():
-        element = key.lstrip(string.ascii_letters) if result.type == "pid" else ""
-        lines.setdefault(element, []).append(f"{key} = {number(value, 5)}")
-    return [", ".join(line) for line in lines.values()]
+def _print_settings(result: ControllerResult, results: Results, whole: bool = False) -> None:
+    if rounded := result.control_system:
+        for line in sheets.control_system_lines(rounded):
+            print_text(line, indent=2)
+        _print_finding(verdict.of_rounded(rounded, results))
+    if whole or not rounded:
+        groups = result.parameter_groups or [list(result.parameters)]
+        if not whole and len(result.parameters) > sheets.MOST_LEADING:
+            print_text(f"It has {len(result.parameters)} parameters.", indent=2)
+            return
+        for group in filter(None, groups):
+            print_text(
+                ", ".join(f"{k} = {number(result.parameters[k], 5)}" for k in group), indent=2
+            )
+        if whole and result.form:
+            print_text(result.form, "dim", indent=2)
+
+
+def _print_finding(finding: Finding, indent: int = 2) -> None:
+    line = Text(printable(finding.claim), _STYLES[finding.grade])
+    line.append(printable(f" {finding.detail}"), "default")
+    _print_wrapped(line, indent, indent + 2)
 
 
 def print_text(text: str, style: str = "", indent: int = 0) -> None:

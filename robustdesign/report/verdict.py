@@ -4,11 +4,24 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from robustdesign.analysis import PeakAnalysis, WorstCase
+from robustdesign.analysis import LoopAnalysis, Peak, PeakAnalysis, WorstCase
+from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.report.wording import frequency, mu_value, number, percent_at_least, sentence
 from robustdesign.study import ControllerResult, Results
+from robustdesign.study.designs import FrontDesign, RoundedSettings
 
 Grade = Literal["good", "doubt", "bad"]
+_GRAVITY = (
+    "stable",
+    "robustly stable",
+    "meets all specs",
+    "spec undecided",
+    "misses a spec",
+    "robustness undecided",
+    "NOT robustly stable",
+    "stability undecided",
+    "UNSTABLE",
+)
 
 
 @dataclass(frozen=True)
@@ -27,10 +40,19 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
         claim = "Stability could not be decided." if undecided else "Unstable."
         return [Finding("doubt" if undecided else "bad", claim, sentence(result.reason))]
     if results.has_uncertainty:
-        found = [_robust_stability(result, result.rs, results.time_unit)]
+        found = [
+            _robust_stability(next(iter(result.by_plant.values())), result.rs, results.time_unit)
+        ]
     else:
         found = [Finding("good", "Stable.", "The study states no uncertainty.")]
     found += [_specification(name, result, results) for name in result.rp]
+    for plant, loop in list(result.by_plant.items())[1:]:
+        state = _standing_on(loop, results)
+        if state.grade != "good":
+            found.append(
+                Finding(state.grade, f"On {plant}: {state.claim}.", _figures(loop, results))
+            )
+    found += warnings(result)
     if result.tuning is not None and not result.tuning.feasible:
         found.append(Finding("bad", "Tuning missed its aim.", " ".join(result.tuning.notes)))
     failed = [name for name, response in result.scenarios.items() if not response.valid]
@@ -45,17 +67,101 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
     return found
 
 
-def labelled_figures(result: ControllerResult) -> dict[str, PeakAnalysis]:
+def warnings(result: ControllerResult) -> list[Finding]:
+    """Return the faults of a design that none of its figures shows."""
+    return []
+
+
+def standing(result: SetAnalysis, results: Results) -> Finding:
+    """Return the verdict in a few words, at its worst over the plants.
+
+    Its detail, if the news is not good, completes "But it".
+    """
+    states = {name: _standing_on(loop, results) for name, loop in result.by_plant.items()}
+    plant = max(states, key=lambda name: _GRAVITY.index(states[name].claim))
+    state = states[plant]
+    if plant != next(iter(states)):
+        return Finding(state.grade, f"{state.claim} on {plant}", f"{state.detail} on {plant}")
+    if state.grade == "good" and isinstance(result, ControllerResult) and not result.admissible:
+        return Finding("bad", "misses a limit", "misses a limit of its tuning")
+    return state
+
+
+def _standing_on(loop: LoopAnalysis, results: Results) -> Finding:
+    if not loop.stable:
+        undecided = loop.stable is None
+        return Finding("doubt", "stability undecided") if undecided else Finding("bad", "UNSTABLE")
+    if results.has_uncertainty and not loop.robustly_stable:
+        if loop.robustly_stable is None:
+            return Finding("doubt", "robustness undecided")
+        return Finding("bad", "NOT robustly stable")
+    missed = [name for name, rp in loop.rp.items() if rp.unbounded or rp.lower >= 1]
+    if missed:
+        return Finding("bad", "misses a spec", f"misses {_specifications(missed)}")
+    open_ = [name for name, rp in loop.rp.items() if overall(rp).upper >= 1]
+    if open_:
+        return Finding("doubt", "spec undecided", f"may miss {_specifications(open_)}")
+    if loop.rp:
+        return Finding("good", "meets all specs")
+    return Finding("good", "robustly stable" if results.has_uncertainty else "stable")
+
+
+def _specifications(names: list[str]) -> str:
+    return f"the specification{'s' * (len(names) > 1)} {', '.join(names)}"
+
+
+def of_rounded(settings: RoundedSettings, results: Results) -> Finding:
+    """Return the verdict on the rounded settings, with the margins of each loop."""
+    state = standing(settings, results)
+    margins = [
+        f"{f'{block.measurement}: g' if len(settings.blocks) > 1 else 'G'}ain margin "
+        f"{number(block.gain_margin, 3)}, phase margin {number(block.phase_margin, 3)}°."
+        for block in settings.blocks
+        if block.gain_margin
+    ]
+    detail = " ".join([_figures(settings, results), *margins])
+    return Finding(state.grade, f"As rounded: {state.claim}.", detail)
+
+
+def of_design(result: ControllerResult, design: FrontDesign) -> str:
+    """Say where a design lies on the front of `result`."""
+    assert result.tuning is not None and result.tuning.pareto is not None
+    pairs = zip(result.tuning.pareto.quantities, design.values, strict=True)
+    return ", ".join(f"{quantity} = {number(value)}" for quantity, value in pairs) + "."
+
+
+def _figures(loop: LoopAnalysis, results: Results) -> str:
+    if loop.rs is None:
+        return sentence(loop.reason)
+    parts = []
+    if results.has_uncertainty:
+        tolerated = percent_at_least(loop.tolerated_percent)
+        parts.append(f"tolerates {tolerated} of the stated uncertainty ({_evidence(loop.rs)})")
+    parts += [f"RP {name} {mu_value(overall(rp).upper)}" for name, rp in loop.rp.items()]
+    if "S" in loop.peaks:
+        parts.append(f"peak of S {number(loop.peaks['S'].upper, 3)}")
+    return sentence("; ".join(parts))
+
+
+def overall(figure: PeakAnalysis) -> Peak:
+    """Return the peak that a verdict rests on, which a band or sampling may hide from `figure`."""
+    return figure.beyond_band or figure
+
+
+def _evidence(figure: PeakAnalysis) -> str:
+    return "proved" if figure.certified and overall(figure).certified else "sampled, not proved"
+
+
+def labelled_figures(result: LoopAnalysis) -> dict[str, PeakAnalysis]:
     """Return RS and each RP and NP, under the names that the reader sees."""
     figures = {} if result.rs is None else {"RS": result.rs}
     figures |= {f"RP {name}": figure for name, figure in result.rp.items()}
     return figures | {f"NP {name}": figure for name, figure in result.np.items()}
 
 
-def _robust_stability(result: ControllerResult, rs: PeakAnalysis, time_unit: str) -> Finding:
+def _robust_stability(result: LoopAnalysis, rs: PeakAnalysis, time_unit: str) -> Finding:
     tolerated = f"{percent_at_least(result.tolerated_percent)} of the stated uncertainty"
-    proved = rs.certified and (rs.beyond_band is None or rs.beyond_band.certified)
-    evidence = "proved" if proved else "sampled, not proved"
+    evidence = _evidence(rs)
     worst = ""
     if rs.worst_case is not None:
         case = rs.worst_case
@@ -74,20 +180,20 @@ def _robust_stability(result: ControllerResult, rs: PeakAnalysis, time_unit: str
 
 def _specification(name: str, result: ControllerResult, results: Results) -> Finding:
     rp, subject = result.rp[name], f"Specification {name}"
-    evidence = "proved" if rp.certified else "sampled, not proved"
-    value = f"RP is {mu_value(rp.upper)}"
+    evidence, upper = _evidence(rp), overall(rp).upper
+    value = f"RP is {mu_value(upper)}"
     if rp.unbounded:
         within = f" Within the band {value}." if math.isfinite(rp.upper) else ""
         return Finding("bad", f"{subject} is not met: RP grows without limit.", within.strip())
     worst = _worst_gain(rp, results.time_unit)
-    if rp.upper < 1 and results.has_uncertainty and not result.robustly_stable:
+    if upper < 1 and results.has_uncertainty and not result.robustly_stable:
         detail = f"{value} in the band, but the loop is not known to be robustly stable."
         return Finding("doubt", f"{subject} is not assured.", detail)
-    if rp.upper < 1:
+    if upper < 1:
         where = "" if results.band == (0, math.inf) else " in the band"
         return Finding("good", f"{subject} is met{where} ({evidence}).", f"{value}.{worst}")
     if rp.lower < 1:
-        detail = f"RP lies between {mu_value(rp.lower)} and {mu_value(rp.upper)}.{worst}"
+        detail = f"RP lies between {mu_value(rp.lower)} and {mu_value(upper)}.{worst}"
         return Finding("doubt", f"{subject} is undecided.", detail)
     nominal = result.np[name]
     cause = ""

@@ -99,6 +99,7 @@ class ControllerKeys(TypedDict, total=False):
     tradeoff: Sequence[str]
     plants: Names
     published: Mapping[str, Any]
+    settings: Mapping[str, Any]
     # pid
     structure: Literal["decentralized", "full"]
     pairing: Any
@@ -133,6 +134,17 @@ class TuningKeys(TypedDict, total=False):
     trials: int
     time_limit: float
     pareto_points: int
+
+
+class ControlSystemKeys(TypedDict, total=False):
+    """``[control_system]``."""
+
+    form: Literal["ideal", "series", "parallel"]
+    proportional: Literal["gain", "band"]
+    integral: Literal["time", "repeats"]
+    time_unit: str
+    spans: Mapping[str, float | Sequence[float]]
+    filter_ratio: float
 
 
 class ActuatorKeys(TypedDict, total=False):

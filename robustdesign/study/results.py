@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from robustdesign.analysis import LoopAnalysis
-from robustdesign.analysis.plant_set import PlantSet
+from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.common.drawing import axes_or_new
 from robustdesign.common.errors import InputError, in_file
 from robustdesign.common.files import decode, read_bytes, write_atomically
@@ -20,6 +19,7 @@ from robustdesign.common.records import Record, Unlimited
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.study.controller_record import ControllerRecord
+from robustdesign.study.designs import FrontDesign, RoundedSettings
 from robustdesign.study.published import Comparison
 from robustdesign.tuning import Tuning
 
@@ -30,7 +30,7 @@ RESULTS_FORMAT = 1
 MAX_RESULTS_BYTES = 2**30
 
 
-class ControllerResult(LoopAnalysis):
+class ControllerResult(SetAnalysis):
     """One controller of a study: the analysis of its loop, and the attributes below.
 
     Attributes
@@ -47,12 +47,15 @@ class ControllerResult(LoopAnalysis):
         None for a continuous controller.
     realization : ControllerRecord or None
         Its state-space matrices. None if tuning found no stable loop.
-    plants : dict of LoopAnalysis
-        The loop on each other plant of the study, without margins, sensitivities and worst gains.
-    plant_set : PlantSet or None
-        Which plant binds each figure, and on which the loop is unstable. With other plants,
-        `robustly_stable` and `tolerated_percent` also cover those on which the goal holds, and
-        an unstable loop on any plant makes them False and 0.
+    parameter_groups : list of list of str
+        The parameters' names, with those of one element of the controller together.
+    untuned : bool
+        Whether the parameters are only starting values, which the study does not state.
+    control_system : RoundedSettings or None
+        A PID's settings as they are typed in, with their own analysis. A controller has them if
+        it was tuned, or if the study has a ``[control_system]``.
+    front : list of FrontDesign
+        The designs of its Pareto front, the most robust first.
     scenarios, worst_case_scenarios : dict of Response
         Each scenario as stated; and those on the nominal plant again on the worst one.
     tuning : Tuning or None
@@ -67,8 +70,10 @@ class ControllerResult(LoopAnalysis):
     settings: dict[str, Unlimited | list[Unlimited]] = {}
     sample_time: float | None = None
     realization: ControllerRecord | None = None
-    plants: dict[str, LoopAnalysis] = {}
-    plant_set: PlantSet | None = None
+    parameter_groups: list[list[str]] = []
+    untuned: bool = False
+    control_system: RoundedSettings | None = None
+    front: list[FrontDesign] = []
     scenarios: dict[str, Response] = {}
     worst_case_scenarios: dict[str, Response] = {}
     tuning: Tuning | None = None
@@ -82,17 +87,6 @@ class ControllerResult(LoopAnalysis):
         """
         stable = bool(self.stable) and not (self.plant_set and self.plant_set.unstable)
         return self.tuning is None or (self.tuning.feasible and stable)
-
-    @property
-    def by_plant(self) -> dict[str, LoopAnalysis]:
-        """The loop on each plant by itself, starting with ``[plant]``."""
-        if self.plant_set is None:
-            return {"nominal": self}
-        alone = {
-            "robustly_stable": self.plant_set.nominal_robustly_stable,
-            "tolerated_percent": self.plant_set.nominal_tolerated_percent,
-        }
-        return {self.plant_set.nominal: self.model_copy(update=alone), **self.plants}
 
     def to_control(self, part: str = "feedback", *, pade: int | None = None) -> Any:
         """Return the controller u = Kr r - Ky y + Kd d, or a part of it, for python-control.
@@ -159,6 +153,8 @@ class Results(Record):
         The operating point and the linear model of a nonlinear plant.
     published : list of Comparison
         Published values that belong to no controller.
+    published_title : str
+        The name of the published table, such as "Table 2".
     solver : str
     seed : int or None
         The seed of `tune`.
@@ -179,6 +175,7 @@ class Results(Record):
     controllers: dict[str, ControllerResult]
     linearization: Linearization | None = None
     published: list[Comparison] = []
+    published_title: str = ""
     solver: str
     seed: int | None = None
     versions: dict[str, str]

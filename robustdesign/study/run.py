@@ -1,21 +1,24 @@
 """The two things that can be done with a study: analyse it, and tune it."""
 
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 
 from robustdesign.analysis import analyze_loop
-from robustdesign.analysis.plant_set import analyze_plant_set
-from robustdesign.common.errors import at, in_file
+from robustdesign.analysis.plant_set import SetAnalysis, analyze_plant_set
+from robustdesign.common.errors import InputError, at, in_file
 from robustdesign.common.names import find_name
+from robustdesign.controllers import Controller
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
 from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.format.tuning import TuningTable
+from robustdesign.study.handover import Analyzer, front_designs, rounded_settings
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
 from robustdesign.study.results import ControllerResult, Results, Signals
@@ -64,7 +67,9 @@ def analyze(
         _check_solver(solver, jobs)
         with in_file(setup.file):
             results = _evaluate(setup, values, {}, solver, jobs, None)
-    return _marking_untuned(results, setup, parameters or {})
+    given = [name for name, own in (parameters or {}).items() if own]
+    chosen = {find_name(name, setup.structures, "controller") for name in given}
+    return _marking_untuned(results, setup, chosen)
 
 
 def tune(
@@ -132,7 +137,8 @@ def tune(
             if tuning.parameters is not None:
                 values[name] = tuning.parameters
         with in_file(setup.file):
-            return _evaluate(setup, values, tunings, solver, jobs, seed)
+            results = _evaluate(setup, values, tunings, solver, jobs, seed)
+    return _marking_untuned(results, setup, tuned)
 
 
 def _check_solver(solver: str, jobs: int | None) -> None:
@@ -155,16 +161,13 @@ def _values(
     return values
 
 
-def _marking_untuned(
-    results: Results, setup: Setup, given: Mapping[str, Mapping[str, float]]
-) -> Results:
-    """Note each controller that has a goal and no values: its figures are only a first guess's."""
-    chosen = {find_name(name, setup.structures, "controller") for name in given if given[name]}
+def _marking_untuned(results: Results, setup: Setup, chosen: Collection[str]) -> Results:
+    """Mark each controller whose values are neither stated nor `chosen`: they are a first guess."""
     controllers = dict(results.controllers)
-    for name, entry in setup.table.controllers.items():
-        if entry.goal.is_stated and setup.structures[name].lacks_values and name not in chosen:
-            notes = (_UNTUNED, *controllers[name].notes)
-            controllers[name] = controllers[name].model_copy(update={"notes": notes})
+    for name, structure in setup.structures.items():
+        if structure.lacks_values and name not in chosen:
+            marked = {"untuned": True, "notes": (_UNTUNED, *controllers[name].notes)}
+            controllers[name] = controllers[name].model_copy(update=marked)
     return results.model_copy(update={"controllers": controllers})
 
 
@@ -181,7 +184,13 @@ def _evaluate(
     for name, entry in table.controllers.items():
         if name in values:
             with at("controllers", name):
-                controllers[name] = _controller_result(setup, name, values[name], solver, jobs)
+                controllers[name] = _controller_result(
+                    setup,
+                    name,
+                    values[name],
+                    tunings.get(name),
+                    partial(_analyze, setup, name, solver, jobs),
+                )
         else:
             reason = "tuning found no parameters that give a stable loop"
             controllers[name] = ControllerResult(
@@ -211,6 +220,7 @@ def _evaluate(
         scenarios={name: stated.description for name, stated in table.scenarios.items()},
         controllers=controllers,
         linearization=Linearization.of(plant),
+        published_title=table.published.title,
         solver=solver,
         seed=seed,
         versions={name: version(name) for name in _LIBRARIES}
@@ -220,18 +230,35 @@ def _evaluate(
     return results.model_copy(update={"published": compare(table.published, results)})
 
 
+def _analyze(
+    setup: Setup, name: str, solver: str, jobs: int | None, controller: Controller
+) -> SetAnalysis:
+    loop = analyze_loop(setup.problem, controller, solver=solver, jobs=jobs)
+    others = analyze_plant_set(
+        setup.problem, controller, loop, setup.held_on(name), solver=solver, jobs=jobs
+    )
+    return SetAnalysis(**dict(loop) | others)
+
+
 def _controller_result(
-    setup: Setup, name: str, values: dict[str, float], solver: str, jobs: int | None
+    setup: Setup, name: str, values: dict[str, float], tuning: Tuning | None, analyze: Analyzer
 ) -> ControllerResult:
     structure = setup.structures[name]
     controller = structure.build(values)
-    loop = analyze_loop(setup.problem, controller, solver=solver, jobs=jobs)
-    found = dict(loop) | analyze_plant_set(
-        setup.problem, controller, loop, setup.held_on(name), solver=solver, jobs=jobs
-    )
+    loop = analyze(controller)
+    notes, rounded = [*loop.notes, *setup.problem.notes, *controller.notes], None
+    if tuning is not None or setup.table.control_system is not None:
+        try:
+            rounded = rounded_settings(setup, name, values, analyze)
+        except InputError as error:
+            notes.append(f"It has no settings for the control system: {error.cause}.")
+    front = tuning and tuning.pareto
     time_unit = setup.table.time_unit
     return ControllerResult(
-        **found | {"notes": (*found["notes"], *setup.problem.notes, *controller.notes)},
+        **dict(loop) | {"notes": notes},
+        parameter_groups=structure.parameter_groups(),
+        control_system=rounded,
+        front=front_designs(setup, name, front, analyze) if front else [],
         type=setup.table.controllers[name].structure.type,
         parameters=values,
         units={key: stated.unit_in(time_unit) for key, stated in structure.parameters.items()},

@@ -10,9 +10,11 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name
 from robustdesign.common.tables import to_number
 from robustdesign.controllers import ControllerFamily
+from robustdesign.controllers.pid.control_system import ControlSystem
 from robustdesign.loop.problem import Problem
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
+from robustdesign.study.format.control_system import ControlSystemTable, family_of
 from robustdesign.study.format.plant import build_plant
 from robustdesign.study.format.plant_set import other_plants, with_other_plants
 from robustdesign.study.format.registry import FAMILIES, MODELS
@@ -33,6 +35,7 @@ class Setup:
     table: StudyTable
     problem: Problem
     structures: dict[str, ControllerFamily]
+    control_system: ControlSystem
     scenarios: dict[str, Scenario]
     worst_cases: dict[str, Scenario]
     folder: Path
@@ -50,10 +53,17 @@ class Setup:
             plant, table.uncertainty, table.performance, table.frequency
         )
 
-        structures = {}
+        with at("control_system"):
+            stated_system = table.control_system or ControlSystemTable()
+            system = stated_system.build(table.time_unit, (*plant.outputs, *plant.inputs))
+        structures, entries = {}, {}
         for name, entry in table.controllers.items():
             with at("controllers", name):
-                structures[name] = FAMILIES[entry.structure.type](entry.structure, plant)
+                structures[name], completed = family_of(
+                    FAMILIES[entry.structure.type], entry.structure, entry.settings, plant, system
+                )
+            entries[name] = entry.model_copy(update={"structure": completed})
+        table = table.model_copy(update={"controllers": entries})
 
         plants = other_plants(table, folder)
         problem = with_other_plants(problem, plants, table)
@@ -68,7 +78,7 @@ class Setup:
                 worst = replace(plan, plant="worst", samples=0)
                 worst_cases[name] = Scenario(worst, problem, plants)
 
-        setup = cls(table, problem, structures, scenarios, worst_cases, folder, file, text)
+        setup = cls(table, problem, structures, system, scenarios, worst_cases, folder, file, text)
         for name in structures:
             setup._check_references(name)
         with at("published"):

@@ -34,6 +34,8 @@ class Study:
         The ``min`` and ``max`` of the band over which peaks are taken.
     plants, scenarios, actuators : dict, optional
         Other plants, time responses, and the limits of each input, by name.
+    control_system : dict, optional
+        The form, units and spans in which PID settings are read and given.
     tuning : dict, optional
         The budget of the search.
     title, description, time_unit : str, optional
@@ -67,6 +69,7 @@ class Study:
         plants: Mapping[str, keys.PlantKeys] | None = None,
         scenarios: Mapping[str, keys.ScenarioKeys] | None = None,
         actuators: Mapping[str, keys.ActuatorKeys] | None = None,
+        control_system: keys.ControlSystemKeys | None = None,
         tuning: keys.TuningKeys | None = None,
         title: str | None = None,
         description: str | None = None,
@@ -82,6 +85,7 @@ class Study:
             "plants": plants,
             "scenarios": scenarios,
             "actuators": actuators,
+            "control_system": control_system,
             "tuning": tuning,
             "title": title,
             "description": description,

@@ -17,8 +17,8 @@ SIGNATURES = {
     "benchmark": "cases=(), *, solvers=None, extra_solvers=None, sizes=(4, 8, 12), seed=0, "
     "seconds=0.5, timeout=30.0, progress=None",
     "Study": "plant, controllers, *, uncertainty=None, performance=None, frequency=None, "
-    "plants=None, scenarios=None, actuators=None, tuning=None, title=None, description=None, "
-    "time_unit=None, **tables",
+    "plants=None, scenarios=None, actuators=None, control_system=None, tuning=None, "
+    "title=None, description=None, time_unit=None, **tables",
     "load_study": "source",
     "analyze": "study, *, solver='fast', jobs=None, parameters=None, sample_time=None",
     "tune": "study, *, solver='fast', jobs=None, seed=0, trials=None, time_limit=None, "
@@ -42,9 +42,10 @@ ERRORS = {
 COMMANDS = {
     "new": "file --from",
     "list": "",
-    "analyze": "study --out --solver --jobs",
-    "tune": "study --out --solver --jobs --seed --trials --time-limit --storage --scheduler",
-    "export": "study --out --sample-time --solver --jobs",
+    "analyze": "study --out --solver --jobs --details",
+    "tune": "study --out --solver --jobs --seed --trials --time-limit --storage --scheduler "
+    "--details",
+    "export": "study --out --sample-time --solver --jobs --details",
     "mu": "file --blocks --variable --out --solver --jobs",
     "benchmark": "study --out --solver --size --seed",
 }

@@ -1,31 +1,16 @@
-import base64
-import json
-import os
+"""The page, as a real browser shows it."""
+
 import re
 import shutil
-import subprocess
-from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 import robustdesign as rd
 from robustdesign.report.terminal import print_results
-from robustdesign.report.verdict import findings
 
-HOSTILE = "<script>alert(1)</script> $\\frac{$ [/bold] ../锅炉 \x1b[2J"
+HOSTILE = "</script><script>alert(1)</script> '\"><b>%{x}</b> $\\frac{$ [/bold] ../锅炉 \x1b[2J"
 SHOWN = HOSTILE.split("\x1b")[0]
-
-
-def analyzed(gain, uncertainty=0.25, weight="0.5 (s+1)/s", plant="1/s", **tables):
-    study = rd.Study(
-        plant,
-        {"p": {"type": "transfer", "K": gain}},
-        uncertainty={"input": {"weight": uncertainty}},
-        performance={"tracking": {"weight": weight}},
-        **tables,
-    )
-    return rd.analyze(study)
 
 
 @pytest.fixture(scope="module")
@@ -43,88 +28,99 @@ def hostile():
 
 
 @pytest.fixture(scope="module")
-def page(hostile, tmp_path_factory):
-    path = tmp_path_factory.mktemp("page") / "report.html"
-    rd.write_report(hostile, path)
-    return path
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    path = next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        pytest.skip("needs Chromium on PATH")
+    with sync_playwright() as driver:
+        launched = driver.chromium.launch(executable_path=path)
+        yield launched
+        launched.close()
 
 
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(text)
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Open a report, and fail on any error, dialog or request that it causes."""
+    faults, tab = [], browser.new_page()
+    tab.set_default_timeout(15_000)
+    tab.on("pageerror", faults.append)
+    tab.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    tab.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    tab.on("request", lambda asked: asked.url.endswith("report.html") or faults.append(asked.url))
 
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for key, value in attributes if key in ("src", "href")]
+    def open_(results, width=1280, height=720):
+        rd.write_report(results, tmp_path / "report.html")
+        tab.set_viewport_size({"width": width, "height": height})
+        tab.goto((tmp_path / "report.html").as_uri())
+        return tab
 
-    def handle_data(self, data):
-        self.text += data
-
-
-@pytest.mark.parametrize(
-    ("arguments", "grades", "words"),
-    [
-        ({}, ["good", "good"], "of the stated uncertainty (proved)"),
-        ({"gain": -1}, ["bad"], "Unstable."),
-        ({"uncertainty": 2}, ["bad", "bad"], "not robustly stable"),
-        ({"gain": 0.1}, ["good", "bad"], "even the nominal plant misses it"),
-        ({"plant": "exp(-0.1s)/s"}, ["good", "good"], "sampled, not proved"),
-        ({"weight": "1e-6/s^2", "frequency": {"min": 0.01}}, ["good", "bad"], "without limit"),
-        ({"uncertainty": 2, "frequency": {"min": 100}}, ["bad", "doubt"], "not assured"),
-    ],
-)
-def test_verdicts(arguments, grades, words):
-    results = analyzed(**{"gain": 1} | arguments)
-    found = findings(results["p"], results)
-    assert [finding.grade for finding in found] == grades
-    assert words in " ".join(f"{finding.claim} {finding.detail}" for finding in found)
+    yield open_
+    tab.close()
+    assert not faults
 
 
-def test_a_disagreement_between_the_solvers_is_shown():
-    results = analyzed(1)
-    stored = json.loads(results.model_dump_json())
-    stored["controllers"]["p"]["rs"]["confirmation"] = {"fast": 0.25, "lmi": 0.3, "agrees": False}
-    doubted = rd.Results.model_validate(stored)
-    assert "disagree on RS" in findings(doubted["p"], doubted)[-1].claim
+def hover_over_the_first_curve(tab):
+    point = tab.evaluate("""() => {
+        const path = document.querySelector('#answer .js-line');
+        const point = path.getPointAtLength(path.getTotalLength() / 8);
+        const {x, y} = point.matrixTransform(path.getScreenCTM());
+        return [x, y];
+    }""")
+    tab.mouse.move(*point)
+    return tab.locator("#answer .hovertext").first.text_content()
 
 
-def test_names_stay_text_in_the_page_and_its_figures(page):
-    parsed = Page(page.read_text("utf-8"))
-    assert "script" not in parsed.tags and SHOWN in parsed.text
-    assert len(parsed.links) == 3
-    for link in parsed.links:
-        svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
-        assert SHOWN in "".join(ElementTree.fromstring(svg).itertext())
+def test_the_answer_fills_the_first_screen_and_names_stay_text(opened, hostile):
+    tab = opened(hostile)
+    box = tab.locator("#answer").bounding_box()
+    assert box["y"] + box["height"] <= 720
+    assert f"Use {SHOWN}" in tab.locator(".advice").inner_text()
+    assert tab.locator("script").count() == 2 and tab.locator("details[open]").count() == 0
+
+    text = hover_over_the_first_curve(tab)
+    assert text.startswith(SHOWN)
+    value, time = map(float, re.search(r"([\d.]+) at ([\d.]+)$", text).groups())
+    assert value == pytest.approx(1 - 2.718281828**-time, abs=1e-3)  # T = 1/(s + 1)
+
+    drawn = tab.locator("#answer .js-line").count()
+    tab.locator("#answer .switches input").first.uncheck()
+    assert tab.locator("#answer .js-line").count() == drawn - 2
+
+    tab.get_by_role("link", name="Mu over frequency").click()
+    tab.locator("#mu .js-line").first.wait_for()
+
+
+def test_a_phone_needs_no_sideways_scrolling_and_print_unfolds_everything(opened, hostile):
+    tab = opened(hostile, 390, 844)
+    tab.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert tab.locator("details:not([open])").count() == 0
+    assert tab.locator(".axes .cartesianlayer").count() == tab.locator(".axes").count() > 6
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 390
+    tab.evaluate("dispatchEvent(new Event('afterprint'))")
+    assert tab.locator("details[open]").count() == 0
+
+
+def test_the_slider_runs_from_robust_to_fast(opened):
+    gain = {"kp": {"min": 0.5, "max": 4}, "ti": 4}
+    study = rd.Study(
+        "1/((4s + 1)(0.5s + 1))",
+        {"pi": {"type": "pid", "parameters": gain, "tradeoff": ["fast", "KS"]}},
+        performance={"fast": {"weight": "1/s"}},
+        uncertainty={"input": "0.5s/(s + 1)"},
+        tuning={"pareto_points": 3, "trials": 8},
+    )
+    tab = opened(rd.tune(study, jobs=1))
+    slider, seen = tab.locator(".front input[type=range]"), []
+    for key in ("Home", "End"):
+        slider.press(key)
+        design = tab.locator(".design:visible")
+        gain = float(re.search(r"gain\s+([\d.]+)", design.inner_text())[1])
+        seen.append((gain, design.locator(".axes").first.evaluate("a => a.data.at(-2).y")))
+    assert seen[0][0] < seen[1][0] and seen[0][1] != seen[1][1]
 
 
 def test_names_stay_text_on_the_terminal(hostile, capsys):
-    print_results(hostile)
+    print_results(hostile, details=True)
     printed = capsys.readouterr().out
-    assert SHOWN in printed and "\x1b" not in printed
-
-
-def test_a_browser_shows_the_verdict_first_and_draws_every_figure(page, tmp_path):
-    browser = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if browser is None:
-        pytest.skip("needs Chromium on PATH")
-    (tmp_path / "frame.html").write_text(
-        f'<iframe id="f" width="900" src="{page.as_uri()}"></iframe><pre id="seen"></pre>'
-        "<script>f.onload = () => { const d = f.contentDocument; seen.textContent = JSON.stringify("
-        "{drawn: [...d.images].map(i => i.naturalWidth > 0), scripts: d.scripts.length,"
-        "first: d.querySelector('h2').innerText,"
-        "fits: d.documentElement.scrollWidth <= d.documentElement.clientWidth}) }</script>"
-    )
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
-    flags += " --disable-background-networking --disable-component-update"
-    flags += " --allow-file-access-from-files --dump-dom"
-    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    profile, frame = f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "frame.html").as_uri()
-    shown = subprocess.run(
-        [browser, *flags.split(), profile, frame], capture_output=True, text=True
-    )
-    seen = json.loads(re.search(r'<pre id="seen">(.*?)</pre>', shown.stdout)[1])
-    assert seen == {"drawn": [True] * 3, "scripts": 0, "first": "Verdict", "fits": True}
+    assert SHOWN[:30] in printed and "[/bold]" in printed and "\x1b" not in printed

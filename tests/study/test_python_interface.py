@@ -22,6 +22,7 @@ TABLES = {
     keys.PerformanceKeys: robustness.PerformanceTable,
     keys.FrequencyKeys: robustness.FrequencyTable,
     keys.ParameterKeys: Parameter,
+    keys.ControlSystemKeys: schema.ControlSystemTable,
     keys.TuningKeys: schema.TuningTable,
     keys.ActuatorKeys: scenarios.ActuatorTable,
     keys.SignalKeys: scenarios.SignalTable,
@@ -38,7 +39,7 @@ def test_the_typed_keys_are_those_of_the_table(typed):
 def test_a_controller_completes_every_common_key_and_no_unknown_one():
     """A new family need not list its own keys, so that it stays one module."""
     common = {*ControllerTable.known_keys(), *schema.GoalTable.known_keys()}
-    common |= {"description", "published"}
+    common |= {"description", "published", "settings"}
     own = {key for family in FAMILIES.values() for key in family.table_type.known_keys()}
     assert common <= set(keys.ControllerKeys.__annotations__) <= common | own
 

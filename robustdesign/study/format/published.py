@@ -22,9 +22,13 @@ class PublishedValue(Table):
 
 
 class PublishedTable(Table):
-    """``[controllers.NAME.published]``: a `source`, and values under their paths in the results."""
+    """``[controllers.NAME.published]``: a `source`, and values under their paths in the results.
+
+    The study's own ``[published]`` may also have a `title`, for the table of all of them.
+    """
 
     source: str = ""
+    title: str = ""
     values: dict[str, PublishedValue] = {}
 
     @classmethod
@@ -34,11 +38,12 @@ class PublishedTable(Table):
             return value
         entries = dict(value)
         source = entries.pop(match_name("source", map(str, entries)), "")
+        title = entries.pop(match_name("title", map(str, entries)), "")
         values = {}
         for path, leaf in _leaves(entries):
             with at(path):
                 values[path] = PublishedValue.read(leaf)
-        return {"source": source, "values": values}
+        return {"source": source, "title": title, "values": values}
 
     def check_names(self, known: Mapping[str, Collection[str] | None]) -> None:
         """Check the first part of each path, and the second where `known` lists its choices."""

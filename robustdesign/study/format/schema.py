@@ -9,6 +9,7 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
 from robustdesign.controllers import ControllerTable
+from robustdesign.study.format.control_system import ControlSystemTable
 from robustdesign.study.format.plant import PlantTable
 from robustdesign.study.format.published import PublishedTable
 from robustdesign.study.format.registry import FAMILIES
@@ -25,6 +26,7 @@ class ControllerEntry(Table):
 
     structure: ControllerTable
     goal: GoalTable
+    settings: Any = None
     description: str = ""
     published: PublishedTable = PublishedTable()
 
@@ -36,11 +38,18 @@ class ControllerEntry(Table):
         kind = _structure_type(data)
         table_type = FAMILIES[kind].table_type
         own_keys, goal_keys = table_type.known_keys(), GoalTable.known_keys()
-        known = own_keys | goal_keys | dict.fromkeys(["description", "published"])
+        known = own_keys | goal_keys | dict.fromkeys(["settings", "description", "published"])
         spelled = spell_keys(data, known) | {"type": kind}
         structure = table_type.read({key: spelled.pop(key) for key in own_keys if key in spelled})
         goal = GoalTable.read({key: spelled.pop(key) for key in goal_keys if key in spelled})
-        return cls.read({"structure": structure, "goal": goal, **spelled})
+        entry = cls.read({"structure": structure, "goal": goal, **spelled})
+        if entry.settings is not None and goal.is_stated:
+            raise InputError(
+                "are fixed, so they take no goal; tune a second controller", "settings"
+            )
+        if entry.published.title:
+            raise InputError("belongs in the study's own [published]", "published", "title")
+        return entry
 
 
 def _structure_type(data: Mapping[Any, Any]) -> str:
@@ -63,6 +72,7 @@ class StudyTable(Table):
     performance: Named[PerformanceTable] = {}
     frequency: FrequencyTable = FrequencyTable()
     controllers: Named[ControllerEntry]
+    control_system: ControlSystemTable | None = None
     tuning: TuningTable = TuningTable()
     plants: Named[PlantTable] = {}
     actuators: Named[ActuatorTable] = {}

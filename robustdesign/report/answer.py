@@ -1,0 +1,104 @@
+"""Which controller of a study to use, and why."""
+
+import math
+from dataclasses import dataclass
+
+from robustdesign.report.verdict import Finding, Grade, overall, standing
+from robustdesign.report.wording import mu_value, number, percent_at_least
+from robustdesign.study import ControllerResult, Results
+
+_GRADES: tuple[Grade, ...] = ("good", "doubt", "bad")
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The best controller of a study, and the advice on it, which may be to use none."""
+
+    name: str
+    advice: Finding
+
+
+def answer(results: Results) -> Answer:
+    """Rank the controllers by safety, then by the specifications, then by `_merit`."""
+    ranked = sorted(results.controllers, key=lambda name: _rank(results[name], results))
+    name, best = ranked[0], results[ranked[0]]
+    rivals = [other for other in ranked[1:] if _is_safe(results[other], results)]
+    state = standing(best, results)
+    if not _is_safe(best, results):
+        claim = f"Do not use {name}:" if len(ranked) == 1 else "Use none of these controllers:"
+        detail = state.claim if len(ranked) == 1 else f"the best, {name}, is {state.claim}"
+        return Answer(
+            name, Finding("bad" if state.grade == "bad" else "doubt", claim, f"{detail}.")
+        )
+    if best.untuned:
+        detail = "these are untuned starting values. Run robustdesign tune."
+        return Answer(name, Finding("doubt", f"Do not use {name} yet:", detail))
+
+    reasons = [_safety(best, results)]
+    what, value = _merit(best, results)
+    if rivals and value < _merit(results[rivals[0]], results)[1]:
+        reasons.append(f"has {what} ({rivals[0]} is next)")
+    elif len(ranked) > 1 and not rivals:
+        reasons.append("no other controller here is")
+    elif best.rp:
+        reasons.append(f"has RP {mu_value(value)}")
+    detail = f"It is {', and '.join(reasons)}."
+    if state.grade != "good":
+        return Answer(
+            name, Finding("doubt", f"Use {name}, with care.", f"{detail} But it {state.detail}.")
+        )
+    return Answer(
+        name,
+        Finding("good", f"Use {name}.", detail + " It meets every specification." * bool(best.rp)),
+    )
+
+
+def _is_safe(result: ControllerResult, results: Results) -> bool:
+    """Whether the loop is known to be stable on every plant that the study states."""
+    loops = result.by_plant.values()
+    return all(
+        loop.stable and (loop.robustly_stable or not results.has_uncertainty) for loop in loops
+    )
+
+
+def _rank(result: ControllerResult, results: Results) -> tuple[bool, bool, bool, int, float]:
+    grade = _GRADES.index(standing(result, results).grade)
+    safe = _is_safe(result, results)
+    merit = _merit(result, results)[1] if safe else -result.tolerated_percent
+    return not safe, not result.stable, result.untuned, grade, merit
+
+
+def _merit(result: ControllerResult, results: Results) -> tuple[str, float]:
+    """Return the best measure that the study has, in words and as a number to keep low."""
+    if result.rp:
+        worst = max(
+            overall(rp).upper for loop in result.by_plant.values() for rp in loop.rp.values()
+        )
+        over = " over all specifications" if len(result.rp) > 1 else ""
+        return f"the lowest RP{over}, {mu_value(worst)}", worst
+    if result.scenarios:
+        return "the least error in the scenarios", _relative_error(result, results)
+    if results.has_uncertainty:
+        return "the widest margin", -result.tolerated_percent
+    peak = result.peaks["S"].upper if "S" in result.peaks else math.inf
+    return f"the lowest peak of S, {number(peak)}", peak
+
+
+def _relative_error(result: ControllerResult, results: Results) -> float:
+    """Sum the IAEs, each as a share of the largest of any controller, so that units drop out."""
+    total = 0.0
+    for scenario, response in result.scenarios.items():
+        runs = [c.scenarios[scenario] for c in results.controllers.values() if c.scenarios]
+        for signal, iae in response.iae.items():
+            largest = max((run.iae[signal] for run in runs if run.valid), default=0.0)
+            total += iae / (largest or 1.0)
+    return total
+
+
+def _safety(result: ControllerResult, results: Results) -> str:
+    plants = result.by_plant.values()
+    where = f" on all {len(plants)} plants" if len(plants) > 1 else ""
+    if not results.has_uncertainty:
+        return f"stable{where}"
+    tolerated = percent_at_least(min(loop.tolerated_percent for loop in plants))
+    return f"stable{where} for {tolerated} of the stated uncertainty"

@@ -1,0 +1,83 @@
+"""Tables of a controller's parameters and settings."""
+
+from robustdesign.report.sheets.sheet import Sheet, by_controller
+from robustdesign.report.wording import number
+from robustdesign.study import ControllerResult
+from robustdesign.study.designs import RoundedSettings
+
+MOST_LEADING = 12
+_MOST_COLUMNS = 2
+
+
+def parameter_sheet(result: ControllerResult) -> Sheet:
+    """The parameters of one controller, with their units."""
+    on_bound = result.tuning.on_bound if result.tuning else {}
+    rows = [
+        [
+            key,
+            number(value, 6),
+            result.units[key],
+            f"at its {on_bound[key]}" if key in on_bound else "",
+        ]
+        for key, value in result.parameters.items()
+    ]
+    return Sheet(
+        "", ["parameter", "value", "unit" * any(result.units.values()), ""], rows, words=(0, 2, 3)
+    )
+
+
+def settings_sheet(result: ControllerResult) -> Sheet:
+    """What follows from the parameters of one controller."""
+    rows = [
+        [key, ", ".join(number(v, 6) for v in (value if isinstance(value, list) else [value]))]
+        for key, value in result.settings.items()
+        if key not in result.parameters
+    ]
+    return Sheet("", ["derived setting", "value"], rows)
+
+
+def leading_sheet(result: ControllerResult, parameters: dict[str, float] | None = None) -> Sheet:
+    """The parameters of one controller, or these instead, short enough for a first screen."""
+    values = parameters or result.parameters
+    if len(values) > MOST_LEADING:
+        return Sheet("", ["parameters"], [[f"{len(values)}, in results.json and under Settings"]])
+    rows = [[key, number(value, 5), result.units.get(key, "")] for key, value in values.items()]
+    return Sheet(
+        "", ["parameter", "value", "unit" * any(result.units.values())], rows, words=(0, 2)
+    )
+
+
+def control_system_sheet(settings: RoundedSettings) -> Sheet:
+    """The settings to type into the control system, with a column for each PID block."""
+    sheet = by_controller("", _blocks(settings), [])
+    header, rows = [f"{settings.form} form", *sheet.header[1:]], sheet.rows
+    if len(settings.blocks) > _MOST_COLUMNS:
+        header, *rows = (list(line) for line in zip(header, *rows, strict=True))
+    return Sheet("", header, rows, _others(settings), tuple(range(len(header))))
+
+
+def control_system_lines(settings: RoundedSettings) -> list[str]:
+    """The same settings, in a line for each block."""
+    lines = [
+        f"{loop}, {settings.form} form: " + ", ".join(f"{k} {v}" for k, v in cells.items())
+        for loop, cells in _blocks(settings).items()
+    ]
+    return lines + _others(settings)
+
+
+def _blocks(settings: RoundedSettings) -> dict[str, dict[str, str]]:
+    return {
+        f"{block.measurement} by {block.drives}": {
+            **{
+                name.replace("_", " "): f"{number(value, 3)} {block.units[name]}".strip()
+                for name, value in block.values.items()
+            },
+            "action": block.action,
+        }
+        for block in settings.blocks
+    }
+
+
+def _others(settings: RoundedSettings) -> list[str]:
+    listed = ", ".join(f"{name} = {number(value, 3)}" for name, value in settings.others.items())
+    return [f"With {listed}."] * bool(listed)

@@ -1,0 +1,88 @@
+"""The one table that compares the controllers."""
+
+import math
+
+from robustdesign.analysis import PeakAnalysis
+from robustdesign.report.sheets.sheet import Sheet, by_controller, distinct
+from robustdesign.report.verdict import labelled_figures, overall, standing
+from robustdesign.report.wording import frequency_unit, mu_value, number
+from robustdesign.study import ControllerResult, Results
+
+UNBOUNDED = "* grows without limit toward frequency 0 or infinity."
+_MARKS = {
+    "*": UNBOUNDED,
+    "~": "~ not proved between grid points.",
+    "^": "^ with what lies beyond the band, or with the aliases of sampling.",
+}
+
+
+def summary_sheet(results: Results) -> Sheet:
+    """The verdict, RS and each RP of every controller, each at its worst over the plants."""
+    by_name = {name: _worst(result) for name, result in results.controllers.items()}
+    labels = _labels(results, [label for figures in by_name.values() for label in figures])
+    rows, grades = [], []
+    for name, result in results.controllers.items():
+        state = standing(result, results)
+        verdict = f"UNTUNED; {state.claim}" if result.untuned else state.claim
+        rows.append([name, verdict, *(_marked(by_name[name].get(label)) for label in labels)])
+        grades.append("doubt" if result.untuned else state.grade)
+    cells = "".join(cell for row in rows for cell in row[2:])
+    low, high = results.band
+    band = f"{number(low)} to {number(high)} {frequency_unit(results.time_unit)}"
+    notes = []
+    if labels != ["peak of S"]:
+        several = any(result.plants for result in results.controllers.values())
+        notes.append(
+            f"Upper bounds on mu over {'all frequencies' if (low, high) == (0, math.inf) else band}"
+            f"{', on the worst of the plants' * several}; below 1 is good."
+        )
+    notes += [note for mark, note in _MARKS.items() if mark in cells]
+    header = ["controller", "verdict", *labels]
+    return Sheet("", header, rows, notes, (0, 1), grades)
+
+
+def plants_sheet(results: Results) -> Sheet:
+    """RS and each RP on each plant, with a column for each controller."""
+    if not any(result.plants for result in results.controllers.values()):
+        return Sheet("", [], [])
+    columns: dict[str, dict[str, str]] = {}
+    for name, result in results.controllers.items():
+        cells = columns[name] = {}
+        for plant, loop in result.by_plant.items():
+            cells[f"{plant}: stable"] = {True: "yes", False: "NO", None: "undecided"}[loop.stable]
+            figures = labelled_figures(loop)
+            for label in _labels(results, list(figures)):
+                if label in figures:
+                    cells[f"{plant}: {label}"] = _marked(figures[label])
+    return by_controller("On each plant", columns, [])
+
+
+def _labels(results: Results, labels: list[str]) -> list[str]:
+    shown = ("RS", "RP") if results.has_uncertainty else ("RP",)
+    return [label for label in distinct(labels) if label.startswith(shown)] or ["peak of S"]
+
+
+def _worst(result: ControllerResult) -> dict[str, PeakAnalysis]:
+    """Return no figure for a controller that is unstable on some plant: none would be its worst."""
+    loops = result.by_plant.values()
+    if not all(loop.stable for loop in loops):
+        return {}
+    worst = {"peak of S": result.peaks["S"]} if "S" in result.peaks else {}
+    for loop in loops:
+        for label, figure in labelled_figures(loop).items():
+            if label not in worst or overall(figure).upper > overall(worst[label]).upper:
+                worst[label] = figure
+    return worst
+
+
+def _marked(figure: PeakAnalysis | None) -> str:
+    if figure is None:
+        return "-"
+    peak = overall(figure)
+    sampled = not peak.certified and math.isfinite(peak.upper)
+    return (
+        mu_value(peak.upper)
+        + " *" * figure.unbounded
+        + " ~" * sampled
+        + " ^" * (peak is not figure)
+    )

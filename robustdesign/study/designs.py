@@ -1,0 +1,69 @@
+"""Records of the designs that follow from a controller: its rounded settings, and its front."""
+
+from typing import Literal
+
+from robustdesign.analysis.plant_set import SetAnalysis
+from robustdesign.common.records import Record, Unlimited
+from robustdesign.simulation import Curves
+
+
+class BlockSettings(Record):
+    """What to type into one PID block.
+
+    Attributes
+    ----------
+    measurement, drives : str
+        The output that it controls, and the input or the inner set point that it moves.
+    action : {"reverse", "direct"}
+        A reverse-acting block lowers its output when the measurement rises.
+    values, units : dict
+        Each setting, to three digits, and its unit.
+    gain_margin, phase_margin : float
+        A factor and degrees, with the other loops closed. Infinite if no such change destabilizes
+        the loop, and 0 if it is not stable.
+    """
+
+    measurement: str
+    drives: str
+    action: Literal["reverse", "direct"]
+    values: dict[str, float]
+    units: dict[str, str]
+    gain_margin: Unlimited = 0.0
+    phase_margin: Unlimited = 0.0
+
+
+class RoundedSettings(SetAnalysis):
+    """A controller in the control system's terms, and the analysis of exactly these numbers.
+
+    Attributes
+    ----------
+    form : {"ideal", "series", "parallel"}
+    blocks : list of BlockSettings
+    others : dict
+        The remaining parameters, such as set-point weights, rounded too.
+    """
+
+    form: Literal["ideal", "series", "parallel"]
+    blocks: list[BlockSettings]
+    others: dict[str, float] = {}
+
+
+class FrontDesign(Record):
+    """One design on a Pareto front.
+
+    Attributes
+    ----------
+    values : (float, float)
+        The two quantities of the front.
+    parameters : dict
+    control_system : RoundedSettings or None
+    experiment : str
+        What `curves` show: the study's first scenario, or else a step in the first set point.
+    curves : Curves or None
+    """
+
+    values: tuple[float, float]
+    parameters: dict[str, float]
+    control_system: RoundedSettings | None = None
+    experiment: str = ""
+    curves: Curves | None = None

@@ -1,0 +1,94 @@
+import json
+
+import pytest
+
+import robustdesign as rd
+from robustdesign.report import sheets
+from robustdesign.report.answer import answer
+from robustdesign.report.terminal import print_results
+from robustdesign.report.verdict import findings
+
+
+def analyzed(gain, uncertainty=0.25, weight="0.5 (s+1)/s", plant="1/s", **tables):
+    study = rd.Study(
+        plant,
+        {"p": {"type": "transfer", "K": gain}},
+        uncertainty={"input": {"weight": uncertainty}},
+        performance={"tracking": {"weight": weight}},
+        **tables,
+    )
+    return rd.analyze(study)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "grades", "words"),
+    [
+        ({}, ["good", "good"], "of the stated uncertainty (proved)"),
+        ({"gain": -1}, ["bad"], "Unstable."),
+        ({"uncertainty": 2}, ["bad", "bad"], "not robustly stable"),
+        ({"gain": 0.1}, ["good", "bad"], "even the nominal plant misses it"),
+        ({"plant": "exp(-0.1s)/s"}, ["good", "good"], "sampled, not proved"),
+        ({"weight": "1e-6/s^2", "frequency": {"min": 0.01}}, ["good", "bad"], "without limit"),
+        ({"uncertainty": 2, "frequency": {"min": 100}}, ["bad", "doubt"], "not assured"),
+    ],
+)
+def test_verdicts(arguments, grades, words):
+    results = analyzed(**{"gain": 1} | arguments)
+    found = findings(results["p"], results)
+    assert [finding.grade for finding in found] == grades
+    assert words in " ".join(f"{finding.claim} {finding.detail}" for finding in found)
+
+
+def test_a_disagreement_between_the_solvers_is_shown():
+    results = analyzed(1)
+    stored = json.loads(results.model_dump_json())
+    stored["controllers"]["p"]["rs"]["confirmation"] = {"fast": 0.25, "lmi": 0.3, "agrees": False}
+    doubted = rd.Results.model_validate(stored)
+    assert "disagree on RS" in findings(doubted["p"], doubted)[-1].claim
+
+
+def advice(controllers, **tables):
+    tables = {
+        "uncertainty": {"input": 0.25},
+        "performance": {"p": {"weight": "0.5 (s+1)/s"}},
+    } | tables
+    stated = {
+        k: v if isinstance(v, dict) else {"type": "transfer", "K": v}
+        for k, v in controllers.items()
+    }
+    results = rd.analyze(rd.Study("1/s", stated, **tables), jobs=1)
+    found = answer(results)
+    verdicts = [row[1] for row in sheets.summary_sheet(results).rows]
+    return f"{found.advice.claim} {found.advice.detail}", verdicts
+
+
+def test_the_advice_is_the_lowest_rp_among_the_safe_controllers():
+    # With K = k, RP is the peak of (0.5 |s + 1| + 0.25 k)/|s + k|: 5.25, 0.75 and 1.25 here.
+    text, verdicts = advice({"slow": 0.1, "wild": -1, "right": 1, "lazy": 0.5})
+    assert text.startswith("Use right.") and "0.750" in text and "lazy is next" in text
+    assert verdicts == ["misses a spec", "UNSTABLE", "meets all specs", "misses a spec"]
+
+
+def test_no_controller_is_advised_that_is_unstable_on_another_plant():
+    text, verdicts = advice({"a": 1, "b": 2}, plants={"late": {"G": "exp(-2s)/s"}})
+    assert text.startswith("Use none") and verdicts == ["UNSTABLE on late"] * 2
+
+
+def test_no_controller_is_advised_that_is_not_robustly_stable():
+    text, _ = advice({"a": 1}, uncertainty={"input": 2})
+    assert text.startswith("Do not use a")
+
+
+def test_starting_values_are_marked_in_the_table_and_never_advised():
+    text, verdicts = advice({"pi": {"type": "pid"}, "slow": 0.1})
+    assert text.startswith("Use slow, with care") and verdicts[0].startswith("UNTUNED")
+    assert "tune" in advice({"pi": {"type": "pid"}})[0]
+
+
+def test_the_terminal_shows_one_screen_and_the_rest_on_request(capsys):
+    results = analyzed(1, scenarios={"step": {"duration": 10, "setpoints": {"y1": 1}}})
+    print_results(results)
+    brief = capsys.readouterr().out
+    print_results(results, details=True)
+    assert len(brief.splitlines()) <= 24 and "Use p." in brief and "phase margin" not in brief
+    assert "phase margin" in capsys.readouterr().out
