@@ -18,9 +18,15 @@ from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.ssv import mu
-from robustdesign.systems.state_space import poles_of
 
 _DECADES = 4
+_SOURCES = {
+    "setpoints": "set point",
+    "disturbances": "disturbance",
+    "inputs": "load at the input",
+    "noise": "noise on",
+    "w": "input",
+}
 
 
 class Growth(NamedTuple):
@@ -115,8 +121,18 @@ def _nominal_cause(
     missing: int,
 ) -> str:
     omega = expansion.point.imag
-    what = {"setpoints": "set point", "disturbances": "disturbance", "inputs": "load at the input"}
-    signal = f"the {what[source[0]]} {source[1]!r}"
+    signal = f"the {_SOURCES[source[0]]} {source[1]!r}"
+    if source[0] == "w":
+        remedy = "give the controller that pole too" if omega else "add integral action"
+        return (
+            f"the path from {signal} to the output {output[1]!r} has a pole there, which the loop "
+            f"does not cancel; {remedy}, or give the weight a finite gain"
+        )
+    if output[0] == "output" or (source[0] == "noise" and output[0] == "error"):
+        return (
+            f"the weighted response of {output[1]!r} to {signal} is infinite there; give the "
+            "weight and the filter a finite gain at that frequency, or one of them a zero"
+        )
     if output[0] == "effort":
         return (
             f"the weighted effort of {output[1]!r} that answers {signal} is infinite there; "
@@ -127,7 +143,7 @@ def _nominal_cause(
             f"the weight or the disturbance has an undamped pole there, and the loop does not "
             f"remove the error of {output[1]!r} from {signal}; the controller needs that pole too"
         )
-    weight_integrates = bool((poles_of(generalized.left) == 0).any())
+    weight_integrates = bool((generalized.weight_poles == 0).any())
     drifts = source[0] == "disturbances" and _integrates(generalized, source[1])
     if drifts and weight_integrates:
         return (

@@ -28,7 +28,7 @@ from robustdesign.numerics.stacks import adjoint, apply, inverse, product
 from robustdesign.ssv import Block
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of
 
-Kind = Literal["parameter", "input", "additive", "output", "performance"]
+Kind = Literal["parameter", "input", "additive", "output", "block", "performance"]
 
 # How far, relatively, a frequency steps aside from an undamped pole that the loop will move.
 ASIDE = 1e-7
@@ -37,7 +37,8 @@ ASIDE = 1e-7
 class NamedBlock(NamedTuple):
     """One block of Delta.
 
-    `group` names its uncertainty, and `name` the block itself: "input" and "input.fuel".
+    The kind "block" is one of a user's own interconnection. `group` names its uncertainty, and
+    `name` the block itself: "input" and "input.fuel".
     """
 
     kind: Kind
@@ -183,22 +184,36 @@ class GeneralizedPlant:
         left, right = value_at(self.left, s), value_at(self.right, s)
         driven = product(whole[:, :q], right)
         from_error = apply(wiring.error.T, left.swapaxes(0, 1)).swapaxes(0, 1)
+        setpoints, disturbances = (
+            apply(known, right) if self._filters(known) else known[:, :, None].astype(complex)
+            for known in (wiring.setpoints, wiring.disturbances)
+        )
         return OpenLoopResponse(
             plant=whole[p:, q:],
-            demand=wiring.setpoints[:, :, None] - driven[p:],
+            demand=setpoints - driven[p:],
             constant=product(left, driven[:p]),
             readout=np.concatenate([product(left, whole[:p, q:]), from_error], axis=1),
-            setpoints=wiring.setpoints,
-            disturbances=wiring.disturbances,
+            setpoints=setpoints,
+            disturbances=disturbances,
         )
+
+    def _filters(self, signals: RealArray) -> bool:
+        """Whether `right` changes these signals of v."""
+        right, q = self.right, self.right.n_inputs
+        if not signals.any():
+            return False
+        through = signals @ np.hstack([right.c[:q], right.d[:q]])
+        n = right.n_states
+        return not np.array_equal(through, np.pad(signals, ((0, 0), (n, len(right.delays)))))
 
     def _base_at(self, s: ComplexArray) -> ComplexArray:
         base = self.wiring.base
         if not self.is_sampled_data:
             return value_at(base, s)
-        if not self.has_parameters:
+        if base is self.nominal or base is self.open_loop:
             return value_at(sampled(base, self.dt), s)
-        # A parameter acts between the samples too, so its own signals stay continuous.
+        # A parameter acts between the samples too, as does all within a user's P, so only the
+        # path from u to y is sampled.
         nominal = value_at(sampled(self.nominal, self.dt), s)
         outputs, inputs, _ = nominal.shape
         values = base.at(s)
@@ -226,15 +241,15 @@ class OpenLoopResponse:
     readout : ndarray
         The weighted ``[u; e] -> z``.
     setpoints, disturbances : ndarray
-        ``v -> r`` and ``v -> d``.
+        ``v -> r`` and ``v -> d``; with one frequency for all, unless they are filtered.
     """
 
     plant: ComplexArray
     demand: ComplexArray
     constant: ComplexArray
     readout: ComplexArray
-    setpoints: RealArray
-    disturbances: RealArray
+    setpoints: ComplexArray
+    disturbances: ComplexArray
 
     def matrix(self, gains: Gains) -> ComplexArray:
         """Return M, as ``(rows, columns, frequencies)``; not finite on a closed-loop pole."""
@@ -257,8 +272,8 @@ class OpenLoopResponse:
         reach = from_effort - product(back, product(sensitivity, self.plant))
         pulled = product(adjoint(reach), slope)
 
-        def along(signals: RealArray) -> ComplexArray:
-            return apply(signals, pulled.swapaxes(0, 1)).swapaxes(0, 1)
+        def along(signals: ComplexArray) -> ComplexArray:
+            return product(pulled, adjoint(signals))
 
         feedback = product(pulled, adjoint(error))
         setpoint = None if gains.setpoint is None else along(self.setpoints)
@@ -274,9 +289,9 @@ class OpenLoopResponse:
         sensitivity = inverse(identity + product(self.plant, gains.feedback))
         terms = []
         if gains.setpoint is not None:
-            terms.append(product(gains.setpoint - gains.feedback, self.setpoints[:, :, None]))
+            terms.append(product(gains.setpoint - gains.feedback, self.setpoints))
         if gains.feedforward is not None:
-            terms.append(product(gains.feedforward, self.disturbances[:, :, None]))
+            terms.append(product(gains.feedforward, self.disturbances))
         if not terms:
             return sensitivity, product(sensitivity, self.demand), 0.0
         added = sum(terms[1:], terms[0])

@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Protocol, Self
+from typing import ClassVar, Literal, Protocol, Self
 
 import numpy as np
 
@@ -103,8 +103,8 @@ class Problem(ABC):
     Attributes
     ----------
     plant : Plant
-        What controllers are designed for and simulated with. Analysis and tuning do not look
-        into it: they use `open_loop` and the requirements.
+        The model, with its uncertain parameters. Analysis and tuning do not look into it: they
+        use `open_loop` and the requirements.
     dynamics : tuple of Uncertainty
         The blocks of Delta that follow the uncertain parameters.
     band : tuple of float
@@ -117,6 +117,8 @@ class Problem(ABC):
         Why each further plant of the study cannot be analysed, by name.
     notes : tuple of str
         What a reader of the results should know of how the problem was built.
+    has_controller : bool
+        False for a system that is judged by itself, as if under a controller of gain 0.
     """
 
     plant: Plant
@@ -126,6 +128,10 @@ class Problem(ABC):
     others: Mapping[str, Problem] = field(default_factory=dict)
     left_out: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    has_controller: bool = True
+
+    # The sign with which the user's controller acts on the measurements: u = -Ky y, or u = K y.
+    feedback_sign: ClassVar[int] = -1
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(r.path for r in self.requirements)})"
@@ -159,6 +165,11 @@ class Problem(ABC):
     def gain_limits(self) -> dict[str, dict[str, LinearSystem]]:
         """Return, for S, T and KS, each weight whose reciprocal is a limit on its gain."""
         return {name: {} for name in self.peaks}
+
+    @property
+    def design_plant(self) -> Plant:
+        """The plant from u to y that the controller families are given."""
+        return self.plant
 
     @property
     def open_loop(self) -> LinearSystem:

@@ -31,13 +31,22 @@ _PEAK_OUTPUTS = {"S": "error", "T": "response", "KS": "effort"}
 
 
 class DynamicUncertainty(NamedTuple):
-    """An input, additive or output uncertainty: ``weight @ Delta``, with Delta of `shape`."""
+    """An input, additive or output uncertainty: ``weight @ Delta``, with Delta of `shape`.
+
+    Attributes
+    ----------
+    channels : tuple of str or None
+        The names of the scalars of a diagonal Delta; None for a full block.
+    elements : tuple of (row, column)
+        For an additive error in single elements of G: the element that each scalar adds to.
+    """
 
     kind: Kind
     name: str
     weight: LinearSystem
     shape: tuple[int, int]
-    channels: tuple[str, ...] | None  # The names of its scalars; None for a full block.
+    channels: tuple[str, ...] | None
+    elements: tuple[tuple[int, int], ...] = ()
 
     def parts(self) -> list[NamedBlock]:
         """Return its blocks."""
@@ -48,21 +57,46 @@ class DynamicUncertainty(NamedTuple):
             NamedBlock(self.kind, self.name, f"{self.name}.{c}", Complex(1)) for c in self.channels
         ]
 
+    def placement(self, outputs: int, inputs: int) -> tuple[RealArray, RealArray]:
+        """Return the constant L and R of the error ``L @ weight @ Delta @ R`` of such a G."""
+        if not self.elements:
+            return np.eye(self.shape[0]), np.eye(self.shape[1])
+        rows, columns = np.transpose(self.elements)
+        return np.eye(outputs)[:, rows], np.eye(inputs)[columns]
+
 
 class Performance(NamedTuple):
     """A performance block: the signals that it weighs, and the kinds of input that excite them.
 
+    An output of the plant that is only measured has no set point and no error, so it is left out
+    of all of these but the noise.
+
     Attributes
     ----------
     outputs : dict of LinearSystem
-        The weight on each of "error" (r - y), "effort" (u) and "response" (G u) that counts.
+        The weight on each of "error" (r - y), "effort" (u), "output" (y) and "response" (G u)
+        that counts.
     inputs : tuple of str
-        Some of "setpoints", "disturbances", "inputs" (a load at the plant's inputs), and
-        "offsets", which reach the controller through y alone.
+        Some of "setpoints", "disturbances", "inputs" (a load at the plant's inputs), "noise"
+        (added to the measurement of y), and "offsets", which reach the controller through y alone.
+    filters : mapping of LinearSystem
+        What shapes each kind of input that does not enter as it is.
     """
 
     outputs: dict[str, LinearSystem]
     inputs: tuple[str, ...]
+    filters: Mapping[str, LinearSystem] = {}
+
+
+def signal_names(plant: Plant, kind: str) -> tuple[str, ...]:
+    """Return the channels of one kind of input or output of a `Performance`."""
+    named = {
+        "inputs": plant.inputs,
+        "effort": plant.inputs,
+        "disturbances": plant.disturbances,
+        "noise": plant.outputs,
+    }
+    return named.get(kind, tuple(plant.outputs[k] for k in plant.controlled))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -81,7 +115,8 @@ class StandardLoop(Problem):
     def systems(self) -> tuple[LinearSystem, ...]:
         """The nominal plant, and then every weight."""
         weights = [dynamic.weight for dynamic in self.dynamics]
-        weights += [w for aim in self.performances.values() for w in aim.outputs.values()]
+        for aim in self.performances.values():
+            weights += [*aim.outputs.values(), *aim.filters.values()]
         return self.plant.system, *weights
 
     def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
@@ -94,12 +129,15 @@ class StandardLoop(Problem):
     def gain_limits(self) -> dict[str, dict[str, LinearSystem]]:
         """Return, for S, T and KS, each weight whose reciprocal is a limit on its gain."""
         limits = super().gain_limits()
-        peak_of = {output: name for name, output in _PEAK_OUTPUTS.items()}
+        peak_of = {output: name for name, output in _PEAK_OUTPUTS.items()} | {"output": "T"}
         for name, aim in self.performances.items():
             for output, weight in aim.outputs.items() if "setpoints" in aim.inputs else ():
-                limits[peak_of[output]][name] = weight
+                shaping = aim.filters.get("setpoints")
+                if shaping is None or shaping.shape == weight.shape == (1, 1):
+                    limits[peak_of[output]][name] = weight @ shaping if shaping else weight
         for dynamic in self.dynamics:
-            limits["KS" if dynamic.kind == "additive" else "T"][dynamic.name] = dynamic.weight
+            if not dynamic.elements:
+                limits["KS" if dynamic.kind == "additive" else "T"][dynamic.name] = dynamic.weight
         return limits
 
     def perturbed(
@@ -122,12 +160,19 @@ class StandardLoop(Problem):
         nd = nominal.n_inputs - nu
 
         def error(kind: Kind) -> LinearSystem | None:
-            acting = [d for d in self.dynamics if d.kind == kind and d.name in deltas]
-            return reduce(add, [d.weight @ deltas[d.name] for d in acting]) if acting else None
+            terms = [
+                (d.weight @ deltas[d.name]).wired(*d.placement(ny, nu))
+                for d in self.dynamics
+                if d.kind == kind and d.name in deltas
+            ]
+            return reduce(add, terms) if terms else None
 
         system = nominal
         if (additive := error("additive")) is not None:
             system = system + additive @ np.eye(nu, nu + nd)
+            if (poles_of(additive).real >= 0).any():
+                # An error in the gain of an integrator shares that integrator with G.
+                system = system.minimal()
         if (inputs := error("input")) is not None:
             system = system @ block_diagonal([inputs + np.eye(nu), LinearSystem.identity(nd)])
         if (outputs := error("output")) is None:
@@ -150,7 +195,7 @@ def wire_unweighted(plant: Plant, kind: RequirementKind, name: str, dt: float) -
     """
     if kind == "peaks":
         output = _PEAK_OUTPUTS[name]
-        unit = LinearSystem.identity(len(plant.inputs if output == "effort" else plant.outputs))
+        unit = LinearSystem.identity(len(signal_names(plant, output)))
         return wire(plant, dt, (), False, Performance({output: unit}, ("offsets",)))
     sides: dict[Kind, tuple[str, ...]] = {"input": plant.inputs, "output": plant.outputs}
     disks = [
@@ -173,10 +218,9 @@ def wire(
 ) -> GeneralizedPlant:
     """Return P whose blocks are the `parameters` if asked for, the `dynamics`, and then `aim`."""
     nu, ny, nd = len(plant.inputs), len(plant.outputs), len(plant.disturbances)
-    names = {"inputs": plant.inputs, "disturbances": plant.disturbances, "effort": plant.inputs}
     sources = aim.inputs if aim else ()
-    columns = [(kind, name) for kind in sources for name in names.get(kind, plant.outputs)]
-    rows = [(k, name) for k in (aim.outputs if aim else ()) for name in names.get(k, plant.outputs)]
+    columns = [(kind, name) for kind in sources for name in signal_names(plant, kind)]
+    rows = [(k, name) for k in (aim.outputs if aim else ()) for name in signal_names(plant, k)]
 
     disturbed = "disturbances" in sources
     bypass = disturbed and any(dynamic.kind == "output" for dynamic in dynamics)
@@ -203,33 +247,39 @@ def wire(
 
     copy_of = np.array([c for b in scalars for c in range(repeats) for _ in range(b.rows)], int)
     w = take(repeats * nw)
-    given = {
-        kind: np.zeros((ny, q + nu)) for kind in ("additive", "output", "setpoints", "offsets")
-    }
-    given |= {kind: np.zeros((nu, q + nu)) for kind in ("input", "inputs")}
-    given["disturbances"] = np.zeros((nd, q + nu))
-    for kind in (*(dynamic.kind for dynamic in dynamics), *sources):
-        given[kind] += take(len(given[kind]))
+    controlled = np.eye(ny)[list(plant.controlled)]
+    sizes = dict.fromkeys(("additive", "output", "setpoints", "offsets", "noise"), ny)
+    sizes |= {"input": nu, "inputs": nu, "disturbances": nd}
+    given = {kind: np.zeros((size, q + nu)) for kind, size in sizes.items()}
+    for dynamic in dynamics:
+        given[dynamic.kind] += dynamic.placement(ny, nu)[0] @ take(dynamic.shape[0])
+    for kind in sources:
+        entry = controlled.T if kind in ("setpoints", "offsets") else np.eye(sizes[kind])
+        given[kind] += entry @ take(entry.shape[1])
     u = take(nu)
     commanded = u + given["inputs"]
     applied = commanded + given["input"]
+    measured = given["additive"] + given["output"] + given["noise"] - given["offsets"]
 
-    # Each output as (what it takes from the base's y, from [v; u], from the error).
+    # Each output as (what it takes from the base's y, from [v; u], from the measured error).
     unit, no_y, no_u = np.eye(ny), np.zeros((ny, ny)), np.zeros((nu, ny))
-    nothing = np.zeros((ny, q + nu))
     outputs = {
         "input": (no_u, commanded, no_u),
         "additive": (no_u, applied, no_u),
         "output": (unit, given["additive"], no_y),
-        "error": (no_y, nothing, unit),
-        "effort": (no_u, u, no_u),
-        "response": (unit, nothing, no_y),
-        "y": (unit, given["additive"] + given["output"] - given["offsets"], no_y),
     }
-    order = [*(dynamic.kind for dynamic in dynamics), *(aim.outputs if aim else ()), "y"]
+    # The true error is the measured one without the noise, and the true output is r less that.
+    scored = {
+        "error": (no_y, given["noise"], unit),
+        "output": (no_y, given["setpoints"] - given["noise"], -unit),
+        "response": (unit, 0 * measured, no_y),
+    }
+    taps = [[d.placement(ny, nu)[1] @ part for part in outputs[d.kind]] for d in dynamics]
+    for kind in aim.outputs if aim else ():
+        taps.append([no_u, u, no_u] if kind == "effort" else [controlled @ x for x in scored[kind]])
+    taps.append([unit, measured, no_y])
     from_y, direct, error = (
-        np.pad(np.vstack([outputs[kind][k] for kind in order]), ((len(w), 0), (0, 0)))
-        for k in range(3)
+        np.pad(np.vstack(parts), ((len(w), 0), (0, 0))) for parts in zip(*taps, strict=True)
     )
     from_z = np.eye(len(direct), len(w))
     if nw and nd and aim is None:
@@ -248,20 +298,23 @@ def wire(
 
     p = len(direct) - ny
     weights = list(aim.outputs.values()) if aim else []
+    filters = [
+        (aim.filters.get(kind) if aim else None)
+        or LinearSystem.identity(len(signal_names(plant, kind)))
+        for kind in sources
+    ]
     return GeneralizedPlant(
         plant.loop,
         plant.system,
         tuple(parts),
         Wiring(base, copies, direct, error[:p], given["setpoints"][:, :q], d[:, :q]),
-        left=_padded(p - len(rows), weights, 0),
-        right=_padded(len(w), [dynamic.weight for dynamic in dynamics], len(columns)),
+        left=block_diagonal([LinearSystem.identity(p - len(rows)), *weights]),
+        right=block_diagonal(
+            [LinearSystem.identity(len(w)), *(d.weight for d in dynamics), *filters]
+        ),
         dt=dt,
         signals=(tuple(rows), tuple(columns)),
     )
-
-
-def _padded(before: int, weights: Sequence[LinearSystem], after: int) -> LinearSystem:
-    return block_diagonal([LinearSystem.identity(before), *weights, LinearSystem.identity(after)])
 
 
 def _driven_by_inputs(base: LinearSystem, nw: int, nu: int) -> np.ndarray:

@@ -27,15 +27,18 @@ class ControllerRecord(Record):
         The length of r, and of y.
     lead, lead_time
         All zeros unless the controller is improper.
+    feedback_sign : int
+        1 for the controller ``u = K y`` of a generalised plant, whose K is the feedback part.
     """
 
     system: SystemRecord
     n_measurements: int
     lead: tuple[int, ...]
     lead_time: float
+    feedback_sign: int = -1
 
     @classmethod
-    def of(cls, controller: Controller, plant: Plant) -> Self:
+    def of(cls, controller: Controller, plant: Plant, feedback_sign: int = -1) -> Self:
         """Record `controller`, with the names of the signals that it shares with `plant`."""
         setpoints = [f"{name}_setpoint" for name in plant.outputs]
         measured = [*setpoints, *plant.outputs, *plant.disturbances]
@@ -44,6 +47,7 @@ class ControllerRecord(Record):
             n_measurements=controller.n_measurements,
             lead=controller.lead.orders,
             lead_time=controller.lead.time,
+            feedback_sign=feedback_sign,
         )
 
     def controller(self) -> Controller:
@@ -54,7 +58,7 @@ class ControllerRecord(Record):
     def part(self, part: str) -> LinearSystem:
         """Return one of `PARTS` of the proper system, with the signs of u = Kr r - Ky y + Kd d."""
         controller = self.controller()
-        match find_name(part, PARTS, "part"):
+        match self._named(part):
             case "feedback":
                 return (-controller.part("measurement")).minimal()
             case "setpoint":
@@ -70,7 +74,15 @@ class ControllerRecord(Record):
         n, names = self.n_measurements, self.system.inputs
         inputs = dict(zip(PARTS, (names[n : 2 * n], names[:n], names[2 * n :], names), strict=True))
         system = self._with_lead(self.part(part).to_control(pade))
-        return with_names(system, inputs[find_name(part, PARTS, "part")], self.system.outputs)
+        return with_names(system, inputs[self._named(part)], self.system.outputs)
+
+    def _named(self, part: str) -> str:
+        part = find_name(part, PARTS, "part")
+        if self.feedback_sign < 0:
+            return part
+        if part not in ("feedback", "all"):
+            raise InputError(f"the controller of a generalised plant is u = K y, with no {part}")
+        return "feedback"
 
     def _with_lead(self, proper: Any) -> Any:
         if not any(self.lead):

@@ -107,14 +107,16 @@ def _fragility(loop: LoopAnalysis) -> tuple[float, float]:
 def _experiment(setup: Setup, name: str, ends: list[SetAnalysis]) -> tuple[str, Scenario | None]:
     for key, scenario in setup.scenarios.items():
         return f"Scenario {key}", scenario
+    if setup.table.interconnection:  # A generalised plant has no set point.
+        return "", None
     plant = setup.problem.plant
-    output = plant.outputs[0]
+    output = plant.outputs[plant.controlled[0]]
     duration = _SETTLED / min(map(_bandwidth, ends))
     try:
         stated = ScenarioTable.read({"duration": duration, "setpoints": {output: 1}})
         scenario = Scenario(stated.plan(setup.table.actuators, plant.inputs), setup.problem, {})
         scenario.bind({name: setup.structures[name]})
-    except InputError:  # A generalised plant has no set point, for one.
+    except InputError:
         return "", None
     return f"A unit step in the set point of {output}", scenario
 

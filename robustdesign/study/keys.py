@@ -38,7 +38,7 @@ class DynamicUncertaintyKeys(TypedDict, total=False):
     """``[uncertainty.input]``, ``.output`` and ``.additive``."""
 
     weight: System
-    structure: Literal["diagonal", "full"]
+    structure: Literal["diagonal", "full", "elements"]
     name: str
 
 
@@ -60,12 +60,31 @@ class UncertaintyKeys(TypedDict, total=False):
     parameters: Mapping[str, UncertainParameterKeys]
 
 
+class FilterKeys(TypedDict, total=False):
+    """``[performance.NAME.filters]``."""
+
+    setpoints: System
+    disturbances: System
+    inputs: System
+    noise: System
+
+
 class PerformanceKeys(TypedDict, total=False):
     """``[performance.NAME]``."""
 
     weight: System
     effort: System
+    output: System
     inputs: Names
+    filters: FilterKeys
+
+
+class InterconnectionKeys(TypedDict, total=False):
+    """``[interconnection]``."""
+
+    blocks: Any
+    controls: int | Names
+    measurements: int | Names
 
 
 class FrequencyKeys(TypedDict, total=False):

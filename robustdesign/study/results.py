@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RESULTS_FORMAT = 1
+# The `type` in the results of a system that is analysed by itself.
+NO_CONTROLLER = "none"
 MAX_RESULTS_BYTES = 2**30
 
 
@@ -95,7 +97,7 @@ class ControllerResult(SetAnalysis):
         ----------
         part : {"feedback", "setpoint", "feedforward", "all"}
             Ky, Kr, Kd, or the whole system from [r, y, d] to u. A controller that acts on the
-            error alone is u = Ky (r - y).
+            error alone is u = Ky (r - y). For a generalised plant it is the K of u = K y.
         pade : int, optional
             The order of the Padé approximation of each delay, if the controller holds any.
 
@@ -106,7 +108,8 @@ class ControllerResult(SetAnalysis):
             Its signals have the plant's names; a set point is ``OUTPUT_setpoint``.
         """
         if self.realization is None:
-            raise InputError(f"there is no controller: {self.reason}")
+            cause = "the study has none" if self.type == NO_CONTROLLER else self.reason
+            raise InputError(f"there is no controller: {cause}")
         return self.realization.to_control(part, pade)
 
     def __repr__(self) -> str:
@@ -147,6 +150,8 @@ class Results(Record):
     band : (float, float)
         The frequencies over which each figure is the peak.
     has_uncertainty : bool
+    generalized : bool
+        Whether the plant is a generalised one, closed by u = K y. `signals` then names u and y.
     scenarios : dict of str
         The description of each scenario.
     linearization : Linearization or None
@@ -171,6 +176,7 @@ class Results(Record):
     signals: Signals
     band: tuple[float, Unlimited]
     has_uncertainty: bool
+    generalized: bool = False
     scenarios: dict[str, str] = {}
     controllers: dict[str, ControllerResult]
     linearization: Linearization | None = None

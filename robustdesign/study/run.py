@@ -21,13 +21,21 @@ from robustdesign.study.format.tuning import TuningTable
 from robustdesign.study.handover import Analyzer, front_designs, rounded_settings
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
-from robustdesign.study.results import ControllerResult, Results, Signals
+from robustdesign.study.results import NO_CONTROLLER, ControllerResult, Results, Signals
 from robustdesign.study.setup import Setup, completed_values
 from robustdesign.study.study import Study, setup_of
 from robustdesign.tuning import Tuning, tune_tasks
 
 _LIBRARIES = ("robustdesign", "numpy", "scipy", "numba", "cvxpy", "clarabel", "control", "optuna")
 _UNTUNED = "Not tuned: these are starting values. Run robustdesign tune to search for the best."
+_OF_NO_CONTROLLER: dict[str, object] = {
+    "type": NO_CONTROLLER,
+    "form": "",
+    "realization": None,
+    "peaks": {},
+    "margins": None,
+    "sensitivities": None,
+}
 
 
 def analyze(
@@ -179,7 +187,7 @@ def _evaluate(
     jobs: int | None,
     seed: int | None,
 ) -> Results:
-    table, plant = setup.table, setup.problem.plant
+    table, plant = setup.table, setup.problem.design_plant
     controllers = {}
     for name, entry in table.controllers.items():
         if name in values:
@@ -203,6 +211,7 @@ def _evaluate(
                 "description": entry.description,
                 "scenarios": responses[name],
                 "tuning": tunings.get(name),
+                **({} if setup.problem.has_controller else _OF_NO_CONTROLLER),
             }
         )
         controllers[name] = result.model_copy(
@@ -217,9 +226,10 @@ def _evaluate(
         ),
         band=setup.problem.band,
         has_uncertainty=setup.problem.has_uncertainty,
+        generalized=table.interconnection is not None,
         scenarios={name: stated.description for name, stated in table.scenarios.items()},
         controllers=controllers,
-        linearization=Linearization.of(plant),
+        linearization=Linearization.of(setup.problem.plant),
         published_title=table.published.title,
         solver=solver,
         seed=seed,
@@ -265,7 +275,7 @@ def _controller_result(
         form=controller.form,
         settings=controller.settings,
         sample_time=structure.dt or None,
-        realization=ControllerRecord.of(controller, structure.plant),
+        realization=ControllerRecord.of(controller, structure.plant, setup.problem.feedback_sign),
         scenarios={key: run.run(structure, values, loop) for key, run in setup.scenarios.items()},
         worst_case_scenarios={
             key: run.run(structure, values, loop)

@@ -15,10 +15,8 @@ from robustdesign.loop.problem import Problem
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.control_system import ControlSystemTable, family_of
-from robustdesign.study.format.plant import build_plant
-from robustdesign.study.format.plant_set import other_plants, with_other_plants
-from robustdesign.study.format.registry import FAMILIES, MODELS
-from robustdesign.study.format.robustness import build_problem
+from robustdesign.study.format.problem import no_controller, study_problem
+from robustdesign.study.format.registry import FAMILIES
 from robustdesign.study.format.schema import StudyTable
 from robustdesign.study.results import ControllerResult
 from robustdesign.tuning import Task
@@ -46,12 +44,10 @@ class Setup:
     def build(cls, table: StudyTable, file: Path | None = None, text: str | None = None) -> Self:
         """Check all that can be checked before anything is computed."""
         folder = Path() if file is None else file.parent
-        with at("plant"):
-            parameters = table.uncertainty.parameters
-            plant = build_plant(table.plant, parameters, folder=folder, models=MODELS)
-        problem: Problem = build_problem(
-            plant, table.uncertainty, table.performance, table.frequency
-        )
+        problem, plants = study_problem(table, folder)
+        plant = problem.design_plant
+        if not problem.has_controller:
+            table = table.model_copy(update={"controllers": no_controller(problem)})
 
         with at("control_system"):
             stated_system = table.control_system or ControlSystemTable()
@@ -65,8 +61,6 @@ class Setup:
             entries[name] = entry.model_copy(update={"structure": completed})
         table = table.model_copy(update={"controllers": entries})
 
-        plants = other_plants(table, folder)
-        problem = with_other_plants(problem, plants, table)
         scenarios, worst_cases = {}, {}
         for name, stated in table.scenarios.items():
             with at("scenarios", name):
@@ -90,8 +84,8 @@ class Setup:
         if entry.goal.is_stated:
             self._task(name)
         known: dict[str, Any] = dict.fromkeys(ControllerResult.model_fields) | {
-            "rp": self.table.performance,
-            "np": self.table.performance,
+            "rp": self.problem.rp,
+            "np": self.problem.np,
             "plants": self.problem.others,
             "scenarios": self.scenarios,
             "parameters": self.structures[name].parameters,
@@ -113,7 +107,7 @@ class Setup:
             with at("controllers", name):
                 keys = {key: getattr(stated, key) for key in stated.model_fields_set}
                 table = stated.read(keys | {"sample_time": sample_time})
-                structures[name] = type(structure)(table, self.problem.plant)
+                structures[name] = type(structure)(table, self.problem.design_plant)
         scenarios = {name: copy(scenario) for name, scenario in self.scenarios.items()}
         for name, scenario in scenarios.items():
             with at("scenarios", name):
@@ -125,6 +119,8 @@ class Setup:
 
         If no controller has a goal, that is every one with a free parameter.
         """
+        if not self.problem.has_controller:
+            raise InputError("there is nothing to tune; add a table such as [controllers.main]")
         stated = [name for name, entry in self.table.controllers.items() if entry.goal.is_stated]
         tasks = [
             self._task(name)

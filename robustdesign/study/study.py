@@ -24,12 +24,15 @@ class Study:
     ----------
     plant : dict or python-control system
         The ``[plant]`` table, or just its ``G``.
-    controllers : dict
-        A ``[controllers.NAME]`` table for each name.
+    controllers : dict, optional
+        A ``[controllers.NAME]`` table for each name. Without any, the uncertain plant itself is
+        analysed, and its results are named "system".
     uncertainty : dict, optional
         How the real plant may differ: ``input``, ``output``, ``additive`` and ``parameters``.
     performance : dict, optional
         A ``[performance.NAME]`` table, with its weights, for each name.
+    interconnection : dict, optional
+        Makes `plant` a generalised plant: its ``blocks``, ``controls`` and ``measurements``.
     frequency : dict, optional
         The ``min`` and ``max`` of the band over which peaks are taken.
     plants, scenarios, actuators : dict, optional
@@ -61,10 +64,11 @@ class Study:
     def __init__(
         self,
         plant: keys.PlantKeys | keys.System,
-        controllers: Mapping[str, keys.ControllerKeys | Mapping[str, Any]],
+        controllers: Mapping[str, keys.ControllerKeys | Mapping[str, Any]] | None = None,
         *,
         uncertainty: keys.UncertaintyKeys | None = None,
         performance: Mapping[str, keys.PerformanceKeys] | None = None,
+        interconnection: keys.InterconnectionKeys | None = None,
         frequency: keys.FrequencyKeys | None = None,
         plants: Mapping[str, keys.PlantKeys] | None = None,
         scenarios: Mapping[str, keys.ScenarioKeys] | None = None,
@@ -81,6 +85,7 @@ class Study:
             "controllers": controllers,
             "uncertainty": uncertainty,
             "performance": performance,
+            "interconnection": interconnection,
             "frequency": frequency,
             "plants": plants,
             "scenarios": scenarios,
@@ -105,9 +110,14 @@ class Study:
         setup = self._setup
         return {
             name: StudyController(
-                name, entry.structure.type, entry.description, setup.structures[name]
+                name,
+                entry.structure.type,
+                entry.description,
+                setup.structures[name],
+                setup.problem.feedback_sign,
             )
             for name, entry in setup.table.controllers.items()
+            if setup.problem.has_controller
         }
 
     def __repr__(self) -> str:

@@ -61,8 +61,10 @@ class StudyController:
         whether it is ``free``.
     """
 
-    def __init__(self, name: str, kind: str, description: str, family: ControllerFamily) -> None:
-        self._name, self._family = name, family
+    def __init__(
+        self, name: str, kind: str, description: str, family: ControllerFamily, feedback_sign: int
+    ) -> None:
+        self._name, self._family, self._sign = name, family, feedback_sign
         self.type, self.description = kind, description
         self.parameters = dict(family.parameters)
 
@@ -88,4 +90,6 @@ class StudyController:
         """
         with at("controllers", self._name):
             controller = self._family.build(completed_values(self._family, parameters or {}))
-        return ControllerRecord.of(controller, self._family.plant).to_control(part, pade)
+        return ControllerRecord.of(controller, self._family.plant, self._sign).to_control(
+            part, pade
+        )

@@ -16,7 +16,8 @@ SIGNATURES = {
     "mu_peak": "sys, blocks, *, band=(0.0, inf), tolerance=0.001, solver='fast', jobs=None",
     "benchmark": "cases=(), *, solvers=None, extra_solvers=None, sizes=(4, 8, 12), seed=0, "
     "seconds=0.5, timeout=30.0, progress=None",
-    "Study": "plant, controllers, *, uncertainty=None, performance=None, frequency=None, "
+    "Study": "plant, controllers=None, *, uncertainty=None, performance=None, "
+    "interconnection=None, frequency=None, "
     "plants=None, scenarios=None, actuators=None, control_system=None, tuning=None, "
     "title=None, description=None, time_unit=None, **tables",
     "load_study": "source",

@@ -20,6 +20,8 @@ TABLES = {
     )[1],
     keys.UncertaintyKeys: robustness.UncertaintyTable,
     keys.PerformanceKeys: robustness.PerformanceTable,
+    keys.FilterKeys: robustness.FiltersTable,
+    keys.InterconnectionKeys: schema.InterconnectionTable,
     keys.FrequencyKeys: robustness.FrequencyTable,
     keys.ParameterKeys: Parameter,
     keys.ControlSystemKeys: schema.ControlSystemTable,

@@ -8,8 +8,10 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import match_name
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.standard_loop import StandardLoop
+from robustdesign.loop.user_interconnection import UserInterconnection
 from robustdesign.plants.plant import Plant
 from robustdesign.plants.selection import lacking_disturbances, with_signals_of
+from robustdesign.study.format.interconnection import with_labels
 from robustdesign.study.format.plant import PlantTable, build_plant
 from robustdesign.study.format.registry import MODELS
 from robustdesign.study.format.robustness import build_problem
@@ -25,7 +27,11 @@ def other_plants(table: StudyTable, folder: Path) -> dict[str, Plant]:
             if other.operating_points:
                 raise InputError("only [plant] can list operating points", "operating_points")
             plants[name] = build_plant(
-                other, parameters, folder=folder, models=MODELS, require_used=False
+                with_labels(other) if table.interconnection else other,
+                parameters,
+                folder=folder,
+                models=MODELS,
+                require_used=False,
             )
     return plants
 
@@ -58,12 +64,19 @@ def with_other_plants(problem: Problem, plants: Mapping[str, Plant], table: Stud
 
 
 def _on_plant(problem: Problem, plant: Plant, table: StudyTable) -> Problem:
+    if isinstance(problem, UserInterconnection):
+        matched = with_signals_of(plant, problem.plant, borrow=False)
+        return replace(problem.with_plant(matched), notes=()).checked()
     assert isinstance(problem, StandardLoop)
     weighed = any("disturbances" in aim.inputs for aim in problem.performances.values())
     matched = with_signals_of(plant, problem.plant, borrow=weighed)
     other = problem.with_plant(matched)
     if plant.dt != problem.dt:
-        other = build_problem(matched, table.uncertainty, table.performance, table.frequency)
+        # Each weight takes the form that it has in this plant's own time.
+        own = build_problem(matched, table.uncertainty, table.performance, table.frequency)
+        other = replace(
+            other, dynamics=own.dynamics, performances=own.performances or other.performances
+        )
     if weighed and (lacking := lacking_disturbances(plant, problem.plant)):
         note = f"It has no model of {', '.join(lacking)}, so that of [plant] is used."
         other = replace(other, notes=(note,))

@@ -4,16 +4,24 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Name, Named, NotNegative, Positive, Several, Table
 from robustdesign.loop.generalized_plant import Kind
-from robustdesign.loop.standard_loop import DynamicUncertainty, Performance, StandardLoop
+from robustdesign.loop.standard_loop import (
+    DynamicUncertainty,
+    Performance,
+    StandardLoop,
+    signal_names,
+)
+from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.formulas.weights import read_weight
 from robustdesign.plants.plant import Plant
 from robustdesign.study.format.parameters import ParameterTable
 from robustdesign.systems.state_space import LinearSystem, poles_of
+from robustdesign.systems.transfer_matrix import TransferMatrix
 
 _KINDS: tuple[Kind, ...] = ("input", "additive", "output")
 
@@ -21,11 +29,12 @@ _KINDS: tuple[Kind, ...] = ("input", "additive", "output")
 class DynamicUncertaintyTable(Table):
     """One of ``[uncertainty.input]``, ``.output`` and ``.additive``: the error ``weight * Delta``.
 
-    Without `structure`, input and output errors are diagonal and an additive one is full.
+    Without `structure`, input and output errors are diagonal and an additive one is full. With
+    "elements", an additive weight is a matrix like G, and each element has an error of its own.
     """
 
     weight: Any
-    structure: Literal["diagonal", "full"] | None = None
+    structure: Literal["diagonal", "full", "elements"] | None = None
     name: Name | None = None
 
     @classmethod
@@ -59,17 +68,42 @@ def _as_one_table(value: Any) -> Any:
     return value if has_tables else {"weight": value}
 
 
-class PerformanceTable(Table):
-    """``[performance.NAME]``: weights on the error and the effort, and what excites the loop."""
+class FiltersTable(Table):
+    """``[performance.NAME.filters]``: the size and the spectrum of each kind of input."""
 
-    weight: Any
-    inputs: Several[Literal["setpoints", "disturbances", "inputs"]] = ["setpoints"]
+    setpoints: Any = None
+    disturbances: Any = None
+    inputs: Any = None
+    noise: Any = None
+
+
+class PerformanceTable(Table):
+    """``[performance.NAME]``: weights on the error, effort and output, and what excites them."""
+
+    weight: Any = None
     effort: Any = None
+    output: Any = None
+    inputs: Several[Literal["setpoints", "disturbances", "inputs", "noise"]] = ["setpoints"]
+    filters: FiltersTable = FiltersTable()
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The kinds of input. If `inputs` is left out, they are those that have a filter."""
+        filtered = tuple(kind for kind, value in self.filters if value is not None)
+        stated = "inputs" in self.model_fields_set
+        return tuple(dict.fromkeys(self.inputs)) if stated or not filtered else filtered
 
     @model_validator(mode="after")
-    def _needs_an_input(self) -> Self:
+    def _needs_an_input_and_an_output(self) -> Self:
+        if self.weight is None and self.effort is None and self.output is None:
+            raise InputError("this key is required, unless effort or output is given", "weight")
         if not self.inputs:
-            raise InputError('is empty: name "setpoints", "disturbances" or "inputs"', "inputs")
+            raise InputError(
+                'is empty: name "setpoints", "disturbances", "inputs" or "noise"', "inputs"
+            )
+        for kind, value in self.filters:
+            if value is not None and kind not in self.sources:
+                raise InputError(f'would not be used; add "{kind}" to inputs', "filters", kind)
         return self
 
 
@@ -137,6 +171,8 @@ def _read_dynamic(
     into = plant.inputs if kind == "input" else plant.outputs
     out_of = plant.outputs if kind == "output" else plant.inputs
     structure = table.structure or ("full" if kind == "additive" else "diagonal")
+    if structure == "elements":
+        return _read_elements(plant, kind, name, table.weight)
     if structure == "diagonal" and len(into) != len(out_of):
         raise InputError(
             f'a plant of {len(into)} x {len(out_of)} has no diagonal; use "full"', "structure"
@@ -146,17 +182,48 @@ def _read_dynamic(
     return DynamicUncertainty(kind, name, weight, (len(into), len(out_of)), channels)
 
 
+def _read_elements(plant: Plant, kind: Kind, name: str, value: Any) -> DynamicUncertainty:
+    """Read an additive error with one complex scalar for each element whose weight is not 0."""
+    if kind != "additive":
+        raise InputError('"elements" applies only to [uncertainty.additive]', "structure")
+    shape = len(plant.outputs), len(plant.inputs)
+    with at("weight"):
+        matrix = read_matrix(value, dt=None).bind()
+        if matrix.shape not in (shape, (1, 1)):
+            raise InputError(
+                f"is {matrix.shape[0]} x {matrix.shape[1]}, but G is {shape[0]} x {shape[1]}; give "
+                "a weight for each element, 0 where it is exact, or one for all"
+            )
+        weights = {ij: matrix[ij if matrix.shape == shape else (0, 0)] for ij in np.ndindex(shape)}
+        weights = {ij: weight for ij, weight in weights.items() if not weight.is_zero}
+        if not weights:
+            raise InputError("is 0 in every element; leave this table out")
+    channels = tuple(f"{plant.outputs[i]}.{plant.inputs[j]}" for i, j in weights)
+    diagonal = TransferMatrix.diagonal(weights.values(), matrix.dt)
+    weight = _read_weight(diagonal, channels, plant.dt, "weight")
+    return DynamicUncertainty(kind, name, weight, weight.shape, channels, tuple(weights))
+
+
 def _read_performance(plant: Plant, table: PerformanceTable) -> Performance:
-    if "disturbances" in table.inputs and not plant.disturbances:
+    if "disturbances" in table.sources and not plant.disturbances:
         raise InputError(
             'the plant has no disturbances; add Gd to [plant], or use "inputs" for a load at '
             "the plant's inputs",
             "inputs",
         )
-    outputs = {"error": _read_weight(table.weight, plant.outputs, plant.dt, "weight")}
-    if table.effort is not None:
-        outputs["effort"] = _read_weight(table.effort, plant.inputs, plant.dt, "effort")
-    return Performance(outputs, tuple(dict.fromkeys(table.inputs)))
+
+    def weights(values: Mapping[str, tuple[str, Any]]) -> dict[str, LinearSystem]:
+        return {
+            kind: _read_weight(value, signal_names(plant, kind), plant.dt, key)
+            for kind, (key, value) in values.items()
+            if value is not None
+        }
+
+    keys = {"error": "weight", "effort": "effort", "output": "output"}
+    outputs = weights({kind: (key, getattr(table, key)) for kind, key in keys.items()})
+    with at("filters"):
+        filters = weights({kind: (kind, value) for kind, value in table.filters})
+    return Performance(outputs, table.sources, filters)
 
 
 def _read_weight(value: Any, channels: Sequence[str], dt: float, key: str) -> LinearSystem:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
 from robustdesign.controllers import ControllerTable
 from robustdesign.study.format.control_system import ControlSystemTable
+from robustdesign.study.format.interconnection import InterconnectionTable
 from robustdesign.study.format.plant import PlantTable
 from robustdesign.study.format.published import PublishedTable
 from robustdesign.study.format.registry import FAMILIES
@@ -68,10 +69,11 @@ class StudyTable(Table):
     description: str = ""
     time_unit: str = ""
     plant: PlantTable
+    interconnection: InterconnectionTable | None = None
     uncertainty: UncertaintyTable = UncertaintyTable()
     performance: Named[PerformanceTable] = {}
     frequency: FrequencyTable = FrequencyTable()
-    controllers: Named[ControllerEntry]
+    controllers: Named[ControllerEntry] = {}
     control_system: ControlSystemTable | None = None
     tuning: TuningTable = TuningTable()
     plants: Named[PlantTable] = {}
@@ -99,9 +101,53 @@ class StudyTable(Table):
         for name, table in _named_tables(tables).items():
             with at(str(name)):
                 entries[name] = ControllerEntry.sort(table)
-        if not entries:
-            raise InputError("is empty; add a table such as [controllers.main]")
         return entries
+
+    @model_validator(mode="after")
+    def _has_what_it_needs(self) -> Self:
+        """Allow no controller only where the study asks for nothing that needs one."""
+        if self.interconnection:
+            needs_controller = bool(self.interconnection.controls)
+            if self.controllers and not needs_controller:
+                raise InputError(
+                    "this key is required, as is measurements, since the study has a controller",
+                    "interconnection",
+                    "controls",
+                )
+            self._refuse_the_standard_loop()
+        else:
+            is_uncertain = any(value for _, value in self.uncertainty)
+            needs_controller = bool(self.performance or self.scenarios or self.actuators)
+            needs_controller |= not is_uncertain
+        if needs_controller and not self.controllers:
+            fault = "is empty" if "controllers" in self.model_fields_set else "this key is required"
+            raise InputError(f"{fault}; add a table such as [controllers.main]", "controllers")
+        return self
+
+    def _refuse_the_standard_loop(self) -> None:
+        for kind in ("input", "output", "additive"):
+            if getattr(self.uncertainty, kind):
+                raise InputError(
+                    "with [interconnection] the plant holds every weight; make this one of its "
+                    "blocks",
+                    "uncertainty",
+                    kind,
+                )
+        if self.performance:
+            raise InputError(
+                "with [interconnection] the plant holds every weight, and the signals between "
+                "those of the blocks and the controller's are the performance; leave this out",
+                "performance",
+            )
+        for key in ("scenarios", "actuators"):
+            if getattr(self, key):
+                raise InputError(
+                    "a plant with [interconnection] is not simulated, since it does not say which "
+                    "signals are physical; simulate the controller in a study of the plant alone",
+                    key,
+                )
+        if self.plant.measured:
+            raise InputError("with [interconnection], use its measurements", "plant", "measured")
 
 
 def _named_tables(tables: Any) -> Mapping[Any, Any]:

@@ -2,12 +2,14 @@ import pickle
 
 import numpy as np
 import pytest
-from loop.loops import make_problem
+from loop.loops import make_problem, on_error
 from scipy.linalg import block_diag
 
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Gains
+from robustdesign.loop.stability.check import check_stability
 from robustdesign.study.format.robustness import FrequencyTable, UncertaintyTable
+from robustdesign.systems.state_space import LinearSystem
 
 OMEGA = np.array([0.03, 0.7, 4.0])
 G = [["k/(s+1)", "exp(-s)/(3s+1)", 0.2], ["1/s", "-2/(s+2)", "1/(s+4)"]]
@@ -65,8 +67,12 @@ def test_closing_m_with_delta_gives_the_perturbed_loop(problem):
 @pytest.mark.parametrize("key", ["rs", "np.all", "rp.all", "peaks.S", "peaks.T", "peaks.KS"])
 @pytest.mark.parametrize("parts", [1, 2, 3])
 def test_pull_back_is_the_derivative(problem, key, parts):
+    assert_pull_back_is_the_derivative(problem.requirement(key), parts)
+
+
+def assert_pull_back_is_the_derivative(requirement, parts):
     rng = np.random.default_rng(1)
-    sweep = problem.requirement(key).generalized_plant().on_grid(OMEGA)
+    sweep = requirement.generalized_plant().on_grid(OMEGA)
     gains, change = Gains(*random_gains(rng)[:parts]), random_gains(rng)[:parts]
     slope = random_complex(rng, *sweep.matrix(gains).shape)
 
@@ -128,9 +134,70 @@ def test_short_forms():
         ({"input": {"weight": 1, "name": "a"}, "output": {"weight": 1, "name": "a"}}, {}, "taken"),
         ({}, {"inputs": "disturbances"}, r"performance\.p\.inputs: the plant has no disturbances"),
         ({}, {"inputs": []}, "is empty"),
+        (
+            {},
+            {"inputs": "setpoints", "filters": {"noise": 1}},
+            r"filters\.noise: would not be used",
+        ),
+        ({"additive": {"weight": [1, 2], "structure": "elements"}}, {}, "but G is 1 x 3"),
         ({}, {"effort": "s"}, r"performance\.p\.effort"),
     ],
 )
 def test_bad_input_names_its_key(uncertainty, aim, message):
     with pytest.raises(InputError, match=message):
         make_problem([["1/(s+1)", 1, 2]], uncertainty, {"p": {"weight": 1, **aim}})
+
+
+SHAPED = {
+    "weight": "1/(s+1)",
+    "effort": 0.1,
+    "output": "s/(s+3)",
+    "filters": {"setpoints": "2/(s+2)", "disturbances": "1/s", "noise": [0.1, "s/(s+5)"]},
+}
+ELEMENTS = {"additive": {"structure": "elements", "weight": [[0.1, 0, 0], ["0.2/s", 0, 0.3]]}}
+
+
+@pytest.fixture(scope="module")
+def shaped():
+    plant = [["1/(s+1)", *G[0][1:]], G[1]]
+    return make_problem(plant, ELEMENTS, {"p": SHAPED}, Gd=[[1], ["1/(s+1)"]], measured="y1")
+
+
+def test_noise_filters_elements_and_a_measured_output(shaped):
+    rng = np.random.default_rng(3)
+    gains, delta = random_gains(rng), random_complex(rng, 3)
+    matrices = shaped.rp["p"].generalized_plant().on_grid(OMEGA).matrix(gains)
+    for n, s in enumerate(1j * OMEGA):
+        g = np.array(
+            [[1 / (s + 1), np.exp(-s) / (3 * s + 1), 0.2], [1 / s, -2 / (s + 2), 1 / (s + 4)]]
+        )
+        g += [[0.1 * delta[0], 0, 0], [0.2 / s * delta[1], 0, 0.3 * delta[2]]]
+        r = np.array([[0, 0, 0, 0], [2 / (s + 2), 0, 0, 0]])
+        d = np.array([[0, 1 / s, 0, 0]])
+        noise = np.array([[0, 0, 0.1, 0], [0, 0, 0, s / (s + 5)]])
+        ky, kr, kd = (part[:, :, n] for part in gains)
+        known = kr @ r + kd @ d - ky @ noise
+        y = np.linalg.solve(np.eye(2) + g @ ky, g @ known + np.array([[1], [1 / (s + 1)]]) @ d)
+        expected = np.vstack([(r - y)[1] / (s + 1), 0.1 * (known - ky @ y), y[1] * s / (s + 3)])
+        m = matrices[:, :, n]
+        inner = np.linalg.solve(np.eye(3) - m[:3, :3] * delta, m[:3, 3:])
+        np.testing.assert_allclose(m[3:, 3:] + m[3:, :3] * delta @ inner, expected, atol=1e-10)
+
+
+def test_pull_back_through_filters(shaped):
+    assert_pull_back_is_the_derivative(shaped.rp["p"], 3)
+
+
+def test_the_textbook_plant_closes_to_m(shaped):
+    generalized = shaped.rp["p"].generalized_plant()
+    k = np.array([[0.3, 0.1], [0, -0.2], [0.5, 0.4]])
+    direct = generalized.on_grid(OMEGA).matrix(Gains(np.repeat(k[:, :, None], 3, axis=2)))
+    closed = generalized.textbook().lower_lft(k).response(OMEGA)
+    np.testing.assert_allclose(closed, direct, atol=1e-10)
+
+
+def test_an_error_in_an_integrators_gain_adds_no_second_integrator():
+    problem = make_problem("exp(-s)/s", {"additive": {"structure": "elements", "weight": "0.2/s"}})
+    loop = problem.perturbed_open_loop({}, {"additive": LinearSystem.static([[0.5]])})
+    assert loop.response([1.0])[0, 0, 0] == pytest.approx((np.exp(-1j) + 0.1) / 1j)
+    assert check_stability(loop, on_error(problem, 0.3)).stable

@@ -1,0 +1,290 @@
+"""A generalised plant that the user has built, weights included, and that ``u = K y`` closes.
+
+P maps ``[w_delta; w; u]`` to ``[z_delta; z; y]``. With ``G = -P22`` and no set point, ``u = K y``
+is the standard loop's ``u = Ky (r - G u)``. So every controller family can be designed for G, and
+its feedback part Ky is K.
+
+A weight inside P may have an integrator, or an undamped pole. That is a mode on the imaginary axis
+which u cannot move or y cannot see, so no controller stabilises it, and the textbook's theory does
+not apply (Zhou, Doyle and Glover, 1996, section 17.4). Such a mode is left out of the test of
+stability. It stays in M, whose gain is finite only if the loop cancels it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray
+from robustdesign.common.errors import InputError
+from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
+from robustdesign.loop.problem import Problem, RequirementKind
+from robustdesign.loop.standard_loop import wire_unweighted
+from robustdesign.numerics.spectra import not_stable, reach, unmatched
+from robustdesign.plants.assembly import plant_from_matrices
+from robustdesign.plants.plant import Plant
+from robustdesign.ssv import Block, Full
+from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
+from robustdesign.systems.transfer_matrix import TransferMatrix
+
+PERFORMANCE = "performance"
+
+# A size of Delta, and of each parameter's deviation, at which nothing special is likely to happen.
+_GENERIC = 0.3719
+
+
+class UserBlock(NamedTuple):
+    """One block of the user's Delta."""
+
+    name: str
+    block: Block
+
+    def parts(self) -> list[NamedBlock]:
+        """Return it as the one block of an uncertainty."""
+        return [NamedBlock("block", self.name, self.name, self.block)]
+
+
+class Ports(NamedTuple):
+    """The positions of one side's signals of P: its inputs, or its outputs."""
+
+    uncertainty: tuple[int, ...]
+    performance: tuple[int, ...]
+    controller: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class UserInterconnection(Problem):
+    """The problem whose `plant` is the whole of P. Its formulas may hold uncertain parameters.
+
+    Attributes
+    ----------
+    columns, rows : Ports
+        Which inputs are w_delta, w and u, and which outputs are z_delta, z and y. A system with no
+        u and no y gets one of each that is connected to nothing.
+    controls, measurements : tuple of str
+        The names of u and of y.
+    """
+
+    dynamics: tuple[UserBlock, ...] = ()
+    columns: Ports
+    rows: Ports
+    controls: tuple[str, ...]
+    measurements: tuple[str, ...]
+
+    feedback_sign: ClassVar[int] = 1
+
+    @property
+    def performance_names(self) -> tuple[str, ...]:
+        """The one performance, if any signals lie between those of Delta and of the controller."""
+        return (PERFORMANCE,) if self.columns.performance else ()
+
+    @property
+    def systems(self) -> tuple[LinearSystem, ...]:
+        """P, and the open loop, whose zeros are not among those of P."""
+        return self.plant.system, self.open_loop
+
+    @cached_property
+    def design_plant(self) -> Plant:
+        """``G = -P22``, with only the modes that u moves and y sees."""
+        plant, rows, columns = self.plant, self.rows.controller, self.columns.controller
+        matrix: LinearSystem | TransferMatrix
+        if rows and not plant.is_state_space:
+            matrix = TransferMatrix([[-plant.G[i, j] for j in columns] for i in rows], plant.dt)
+        else:
+            matrix = _connected(self._feedback_path(plant.system)).minimal()
+        return plant_from_matrices(matrix, inputs=self.controls, outputs=self.measurements)
+
+    @cached_property
+    def open_loop(self) -> LinearSystem:
+        """``-P22``. It keeps all modes of P where those outside the loop may be unstable."""
+        if not self.rows.controller or _has_delayed_loop(self.plant.system):
+            return self._feedback_path(self.plant.system)
+        return self.design_plant.loop
+
+    @cached_property
+    def outside_modes(self) -> ComplexArray:
+        """The modes of P, not stable, that u cannot move or y cannot see."""
+        if not self.rows.controller:
+            return np.zeros(0, complex)
+        return unmatched(_not_stable(self.plant.system), _not_stable(self.design_plant.loop))
+
+    def checked(self) -> UserInterconnection:
+        """Return the problem with a note on the modes taken for weights, or refuse its P."""
+        if not len(self.outside_modes):
+            return self
+        modes = to_s_plane(self.outside_modes, self.dt)
+        where = ", ".join(dict.fromkeys(_written(m, self.dt) for m in self.outside_modes))
+        hidden = "that the controls cannot move or the measurements cannot see"
+        if _has_delayed_loop(self.plant.system):
+            raise InputError(
+                f"the plant has a delay in a loop of its own, and a state at {where} {hidden}; "
+                "give each weight a stable pole, such as 1/(s + 1e-6) for 1/s"
+            )
+        if (modes.real > 1e-9 * np.abs(modes) + 1e-12 * bool(self.dt) / (self.dt or 1)).any():
+            raise InputError(
+                f"no controller can stabilise the plant: it has a mode at {where} {hidden}. If "
+                "that is a weight's, mirror the pole; if a system was used twice, use it once"
+            )
+        if self.has_uncertainty and self._uncertainty_reaches_outside_modes():
+            raise InputError(
+                f"the plant has a mode at {where} {hidden}, and the uncertainty acts on it, so it "
+                "is no weight and the loop cannot be stable; control and measure it, or damp it"
+            )
+        note = (
+            f"The plant has a mode at {where} {hidden}. It is taken for the pole of a weight: it "
+            "does not count for stability, and a figure is finite only if the loop cancels it."
+        )
+        return replace(self, notes=(*self.notes, note))
+
+    def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+        if kind in ("peaks", "disk"):
+            return wire_unweighted(self.design_plant, kind, name, dt)
+        system, parts, extra = self.plant.system, [], 0
+        rows: list[int] = []
+        columns: list[int] = []
+        if kind != "np":
+            system = self.lft.system
+            extra = sum(block.rows for block in self.lft.blocks)
+            scalars = zip(self.lft.names, self.lft.blocks, strict=True)
+            parts += [NamedBlock("parameter", each, each, block) for each, block in scalars]
+            parts += [part for dynamic in self.dynamics for part in dynamic.parts()]
+            rows, columns = [*self.rows.uncertainty], [*self.columns.uncertainty]
+        z, w = (self.rows.performance, self.columns.performance) if kind != "rs" else ((), ())
+        if w:
+            parts.append(NamedBlock("performance", PERFORMANCE, PERFORMANCE, Full(len(w), len(z))))
+        base = self._part(system, [*rows, *z], [*columns, *w], extra)
+        ny, nu = self.open_loop.shape
+        p, q = base.n_outputs - ny, base.n_inputs - nu
+        wiring = Wiring(
+            base,
+            copies=[(np.eye(p + ny), np.eye(q + nu))],
+            direct=np.zeros(base.shape),
+            error=np.zeros((p, ny)),
+            setpoints=np.zeros((ny, q)),
+            disturbances=np.zeros((0, q)),
+        )
+        signals = (
+            tuple(("z", self.plant.outputs[i]) for i in z),
+            tuple(("w", self.plant.inputs[j]) for j in w),
+        )
+        left, right, loop = LinearSystem.identity(p), LinearSystem.identity(q), self.open_loop
+        return GeneralizedPlant(loop, loop, tuple(parts), wiring, left, right, dt, signals)
+
+    def perturbed(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Return ``[w; u] -> [z; y]`` with these parameters and, by name, these Deltas."""
+        rows, columns = ([k for group in side for k in group] for side in (self.rows, self.columns))
+        return self._closed_above(self.plant.with_parameters(values).system[rows, columns], deltas)
+
+    def perturbed_open_loop(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Return `open_loop` likewise, with every mode that a stability test must see."""
+        system = self._perturbed_path(values, deltas)
+        return replace(system, removable=np.concatenate([system.removable, self.outside_modes]))
+
+    def _perturbed_path(
+        self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        system = self.plant.with_parameters(values).system
+        rows, columns = [*self.rows.uncertainty], [*self.columns.uncertainty]
+        return self._closed_above(self._part(system, rows, columns), deltas)
+
+    def _closed_above(
+        self, system: LinearSystem, deltas: Mapping[str, LinearSystem]
+    ) -> LinearSystem:
+        """Close the first signals with Delta. A block that is not given is 0."""
+        closers = []
+        for name, block in self.dynamics:
+            delta = deltas.get(name) or LinearSystem.static(np.zeros((block.rows, block.cols)))
+            closers += [delta] * (1 if delta.shape == (block.rows, block.cols) else block.rows)
+        return system.upper_lft(block_diagonal(closers)) if closers else system
+
+    def _feedback_path(self, system: LinearSystem) -> LinearSystem:
+        return self._part(system, [], [])
+
+    def _part(
+        self, system: LinearSystem, rows: list[int], columns: list[int], extra: int = 0
+    ) -> LinearSystem:
+        """Return the parameters' `extra` signals, then these of P, and last ``u -> -y``."""
+
+        def pick(size: int, chosen: list[int], controller: tuple[int, ...]) -> np.ndarray:
+            unit = np.eye(size)
+            last = unit[[extra + k for k in controller]] if controller else np.zeros((1, size))
+            return np.vstack([unit[:extra], unit[[extra + k for k in chosen]], last])
+
+        out = pick(system.n_outputs, rows, self.rows.controller)
+        out[extra + len(rows) :] *= -1
+        return system.wired(out, pick(system.n_inputs, columns, self.columns.controller).T)
+
+    def _uncertainty_reaches_outside_modes(self) -> bool:
+        """Whether a generic perturbation moves such a mode, which it cannot do to a weight's."""
+        rng = np.random.default_rng(0)
+        sizes = _GENERIC * rng.uniform(0.5, 1, len(self.parameters))
+        values = {
+            name: parameter.nominal + size * (far - parameter.nominal)
+            for size, (name, parameter) in zip(sizes, self.parameters.items(), strict=True)
+            for far in [max(parameter.bounds, key=lambda end: abs(end - parameter.nominal))]
+        }
+        deltas = {}
+        for name, block in self.dynamics:
+            shape = (block.rows, block.cols) if isinstance(block, Full) else (1, 1)
+            deltas[name] = LinearSystem.static(_GENERIC * rng.uniform(0.5, 1, shape) / max(shape))
+        path = self._perturbed_path(values, deltas)
+        modes = _not_stable(path)
+        if not len(unmatched(_not_stable(self.plant.system), modes)):
+            return False
+        # Some mode on the axis has moved. That is harmless only if it was one within the loop.
+        still_outside = unmatched(modes, _not_stable(_connected(path).minimal()))
+        return bool(len(unmatched(self.outside_modes, still_outside)))
+
+
+def _not_stable(system: LinearSystem) -> ComplexArray:
+    modes = system.poles()
+    return unmatched(modes[not_stable(modes, system.dt)], system.removable)
+
+
+def _inner_graph(system: LinearSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return how the states and the delays feed each other, and which meet inputs and outputs."""
+    n, (p, m), late = system.n_states, system.shape, np.arange(len(system.delays))
+    whole = np.block([[system.a, system.b], [system.c, system.d]]) != 0
+    rows, columns = np.r_[:n, n + p + late], np.r_[:n, n + m + late]
+    driven, seen = whole[rows, n : n + m].any(axis=1), whole[n : n + p, columns].any(axis=0)
+    return whole[np.ix_(rows, columns)], driven, seen
+
+
+def _connected(system: LinearSystem) -> LinearSystem:
+    """Drop the states and the delays that lie on no path from an input to an output."""
+    links, driven, seen = _inner_graph(system)
+    if not len(links):
+        return system
+    depends = reach(links)
+    keep = depends[:, driven].any(axis=1) & depends[seen].any(axis=0)
+    states, late = np.flatnonzero(keep[: system.n_states]), np.flatnonzero(keep[system.n_states :])
+    p, m = system.shape
+    rows, columns = np.r_[:p, p + late], np.r_[:m, m + late]
+    a, b = system.a[np.ix_(states, states)], system.b[np.ix_(states, columns)]
+    c, d = system.c[np.ix_(rows, states)], system.d[np.ix_(rows, columns)]
+    smaller = LinearSystem(a, b, c, d, system.delays[late], system.dt)
+    dropped = unmatched(system.poles(), smaller.poles())
+    return replace(smaller, removable=unmatched(system.removable, dropped))
+
+
+def _has_delayed_loop(system: LinearSystem) -> bool:
+    """Whether a delay feeds back to itself, so that the eigenvalues of A are not the modes."""
+    if not len(system.delays):
+        return False
+    links = _inner_graph(system)[0]
+    returns = (links & reach(links).T).any(axis=1)
+    return bool(returns[system.n_states :].any())
+
+
+def _written(mode: complex, dt: float) -> str:
+    point = f"{mode.real + 0:.4g}" + (f" ± {abs(mode.imag):.4g}j" if mode.imag else "")
+    return f"{'z' if dt else 's'} = {point}"
