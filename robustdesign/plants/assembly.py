@@ -1,6 +1,7 @@
 """Putting a `Plant` together from its model, its signal names, its delays and its parameters."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name
 from robustdesign.plants.formulas.expression import Expression, ExpressionMatrix, read_matrix
-from robustdesign.plants.formulas.syntax import Given, Product
+from robustdesign.plants.formulas.state_equations import Length, StateEquations, UncertainStateSpace
+from robustdesign.plants.formulas.syntax import Given, Node, Product, delay_node
 from robustdesign.plants.nonlinear.linearize import linearize
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.plant import Plant, PlantModel
@@ -46,7 +48,7 @@ def read_model(
         g = read_matrix(_as_column(G) if len(names.outputs) > 1 else G, parameters, dt)
     if Gd is None:
         if isinstance(g.source, LinearSystem):
-            return _split(g.source, len(names.disturbances))
+            return PlantModel.of(g.source, len(names.disturbances))
         return PlantModel(g, None)
     with at("Gd"):
         gd = read_matrix(_as_column(Gd) if g.shape[0] > 1 else Gd, parameters, g.dt)
@@ -57,10 +59,29 @@ def read_model(
     return PlantModel(g, gd)
 
 
+def equations_model(
+    equations: StateEquations,
+    Gd: Any,
+    names: SignalNames,
+    parameters: Mapping[str, UncertainParameter],
+) -> PlantModel:
+    """Return the model of typed matrices, whose last inputs are the named disturbances."""
+    nominal = equations.realize({name: p.nominal for name, p in parameters.items()})
+    if not equations.names:
+        return read_model(nominal, Gd, names, tuple(parameters))
+    if Gd is not None:
+        raise InputError(
+            "a state space with parameters takes its disturbances as the last columns of B and D; "
+            "name them in `disturbances`",
+            "Gd",
+        )
+    return PlantModel.of(nominal, len(names.disturbances), UncertainStateSpace(equations))
+
+
 def linear_plant(
     model: PlantModel,
     names: SignalNames,
-    delays: Mapping[str, float] | None = None,
+    delays: Mapping[str, Length] | None = None,
     parameters: Mapping[str, UncertainParameter] | None = None,
 ) -> Plant:
     """Return the plant of `model`, with `delays` on the named signals.
@@ -72,6 +93,7 @@ def linear_plant(
         model = _delayed(model, delays or {}, inputs, outputs, disturbances)
     used = {name: p for name, p in (parameters or {}).items() if name in model.names}
     values = {name: parameter.nominal for name, parameter in used.items()}
+    model = model.at(values)
     plant = Plant(model.realize(values), inputs, outputs, disturbances, model, values, used)
     affine = plant.lft.affine
     for name in used:
@@ -85,21 +107,9 @@ def linear_plant(
 
 def linearized_plant(nonlinear: NonlinearModel) -> Plant:
     """Return the linear plant of a model that is at rest."""
-    model = _split(linearize(nonlinear), len(nonlinear.disturbances))
+    model = PlantModel.of(linearize(nonlinear), len(nonlinear.disturbances))
     names = nonlinear.inputs, nonlinear.outputs, nonlinear.disturbances
     return Plant(model.realize({}), *names, model, {}, {}, nonlinear)
-
-
-def _split(system: LinearSystem, disturbances: int) -> PlantModel:
-    """Take the last inputs of a state space as disturbances."""
-    m = system.n_inputs - disturbances
-    if m < 1:
-        raise InputError(
-            f"the system has {system.n_inputs} inputs, which leaves none to manipulate",
-            "disturbances",
-        )
-    gd = ExpressionMatrix(system[:, m:], system.dt) if disturbances else None
-    return PlantModel(ExpressionMatrix(system[:, :m], system.dt), gd)
 
 
 def _as_column(value: Any) -> Any:
@@ -133,7 +143,7 @@ def _checked_names(stated: SignalNames, model: PlantModel) -> tuple[tuple[str, .
 
 def _delayed(
     model: PlantModel,
-    delays: Mapping[str, float],
+    delays: Mapping[str, Length],
     inputs: tuple[str, ...],
     outputs: tuple[str, ...],
     disturbances: tuple[str, ...],
@@ -150,26 +160,32 @@ def _delayed(
             raise InputError("names both an input and an output; rename one", name)
     after = [lengths.get(name, 0.0) for name in outputs]
     before = [lengths.get(name, 0.0) for name in (*inputs, *disturbances)]
+    is_fixed = not any(isinstance(length, Node) for length in lengths.values())
     if (whole := model.state_space()) is not None:
-        delayed = LinearSystem.delay(after) @ whole @ LinearSystem.delay(before)
-        return _split(delayed, len(disturbances))
+        core = model.equations.core if model.equations else whole
+        delayed = UncertainStateSpace(core, tuple(before), tuple(after))
+        if delayed.names:
+            return replace(model, equations=delayed)
+        return PlantModel.of(delayed.realize({}), len(disturbances))
 
-    def apply(matrix: ExpressionMatrix, columns: list[float]) -> ExpressionMatrix:
+    def apply(matrix: ExpressionMatrix, columns: list[Length]) -> ExpressionMatrix:
+        if isinstance(matrix.source, LinearSystem) and is_fixed:
+            delayed = UncertainStateSpace(matrix.source, tuple(columns), tuple(after))
+            return ExpressionMatrix(delayed.realize({}))
+        rows = [
+            [_late(e, early, late) for e, early in zip(row, columns, strict=True)]
+            for row, late in zip(matrix.rows, after, strict=True)
+        ]
         if isinstance(matrix.source, LinearSystem):
-            return ExpressionMatrix(
-                LinearSystem.delay(after) @ matrix.source @ LinearSystem.delay(columns)
-            )
-        return ExpressionMatrix(
-            tuple(
-                tuple(_late(e, late + early) for e, early in zip(row, columns, strict=True))
-                for row, late in zip(matrix.rows, after, strict=True)
-            )
-        )
+            rows[0][0] = replace(rows[0][0], hidden=matrix.hidden)
+        return ExpressionMatrix(tuple(map(tuple, rows)))
 
     m = len(inputs)
     return PlantModel(apply(model.g, before[:m]), model.gd and apply(model.gd, before[m:]))
 
 
-def _late(element: Expression, delay: float) -> Expression:
-    lag = Given(Transfer.from_roots(1.0, delay=delay))
-    return Expression(element.text, Product((element.tree, lag)), element.hidden)
+def _late(element: Expression, *lengths: Length) -> Expression:
+    known = sum(length for length in lengths if not isinstance(length, Node))
+    lags = [delay_node(length) for length in lengths if isinstance(length, Node)]
+    factors = element.tree, Given(Transfer.from_roots(1.0, delay=known)), *lags
+    return replace(element, tree=Product(factors))

@@ -8,14 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from robustdesign.common.errors import at
+from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name
 from robustdesign.common.tables import to_number
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, Values, with_hidden_modes
+from robustdesign.plants.formulas.state_equations import UncertainStateSpace
 from robustdesign.plants.lft.affine import AffineLft
 from robustdesign.plants.lft.normalized import ParameterLft, normalize
 from robustdesign.plants.lft.pull_out import Element, pull_out
+from robustdesign.plants.lft.state_matrices import pull_out_state_space
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.realization.layouts import check_realizable
@@ -25,10 +27,39 @@ from robustdesign.systems.transfer_matrix import TransferMatrix
 
 @dataclass(frozen=True, eq=False)
 class PlantModel:
-    """G and Gd as the user gave them."""
+    """G and Gd as the user gave them.
+
+    Attributes
+    ----------
+    g, gd : ExpressionMatrix
+    equations : UncertainStateSpace or None
+        A state space with parameters. Then `g` and `gd` are its columns at one set of values.
+    """
 
     g: ExpressionMatrix
     gd: ExpressionMatrix | None
+    equations: UncertainStateSpace | None = None
+
+    @classmethod
+    def of(
+        cls, system: LinearSystem, disturbances: int, equations: UncertainStateSpace | None = None
+    ) -> PlantModel:
+        """Take the last inputs of a state space as disturbances."""
+        m = system.n_inputs - disturbances
+        if m < 1:
+            raise InputError(
+                f"the system has {system.n_inputs} inputs, which leaves none to manipulate",
+                "disturbances",
+            )
+        gd = ExpressionMatrix(system[:, m:], system.dt) if disturbances else None
+        return cls(ExpressionMatrix(system[:, :m], system.dt), gd, equations)
+
+    def at(self, values: Values) -> PlantModel:
+        """Return the model whose `g` and `gd` hold for these values."""
+        if self.equations is None:
+            return self
+        count = self.gd.shape[1] if self.gd else 0
+        return PlantModel.of(self.equations.realize(values), count, self.equations)
 
     def _parts(self) -> dict[str, ExpressionMatrix]:
         return {"G": self.g} if self.gd is None else {"G": self.g, "Gd": self.gd}
@@ -36,6 +67,8 @@ class PlantModel:
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that appear."""
+        if self.equations is not None:
+            return self.equations.names
         return tuple(dict.fromkeys(name for part in self._parts().values() for name in part.names))
 
     @property
@@ -67,6 +100,8 @@ class PlantModel:
 
     def realize(self, values: Values) -> LinearSystem:
         """Realise ``[G, Gd]`` with one state for each pole that the two share."""
+        if self.equations is not None:
+            return self.equations.realize(values)
         if (whole := self.state_space()) is not None:
             return whole
         if self.gd is None:
@@ -88,6 +123,13 @@ class PlantModel:
                     check_realizable(bound[-1][i, j], part.dt)
         return with_hidden_modes(bound[0].beside(bound[1]).realize(), self.hidden)
 
+    def pull_out(self, parameters: Mapping[str, UncertainParameter]) -> AffineLft:
+        """Return the LFT in `parameters`, which are all that the model names."""
+        if self.equations is not None:
+            return pull_out_state_space(self.equations, parameters)
+        affine = pull_out(list(self.elements()), parameters, self.realize)
+        return replace(affine, system=with_hidden_modes(affine.system, self.hidden))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plant:
@@ -108,6 +150,10 @@ class Plant:
     nonlinear : NonlinearModel or None
         The model that `system` linearises.
     measured : tuple of str
+        The outputs that controllers see, but that have no set point and no score.
+    notes : tuple of str
+        What a reader of the results should know about the way that the model was read.
+    measured : tuple of str
         The outputs that a controller may read, but that have no set point and no score.
     """
 
@@ -120,6 +166,7 @@ class Plant:
     parameters: dict[str, UncertainParameter]
     nonlinear: NonlinearModel | None = None
     measured: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def controlled(self) -> tuple[int, ...]:
@@ -158,9 +205,7 @@ class Plant:
         """The plant with its uncertain parameters pulled out."""
         if not self.parameters:
             return normalize(AffineLft(self.system), {})
-        affine = pull_out(list(self.model.elements()), self.parameters, self.model.realize)
-        affine = replace(affine, system=with_hidden_modes(affine.system, self.model.hidden))
-        return normalize(affine, self.parameters)
+        return normalize(self.model.pull_out(self.parameters), self.parameters)
 
     def with_parameters(self, values: Mapping[str, float]) -> Plant:
         """Return the plant with these values, and the others nominal. It has no uncertain ones."""
@@ -171,7 +216,9 @@ class Plant:
             key = find_name(name, self.values, "parameter")
             with at(key):
                 fixed[key] = to_number(value)
-        return replace(self, system=self.model.realize(fixed), values=fixed, parameters={})
+        model = self.model.at(fixed)
+        system = model.state_space() or model.realize(fixed)
+        return replace(self, system=system, model=model, values=fixed, parameters={})
 
     def __repr__(self) -> str:
         sources = ", ".join(self.inputs + self.disturbances)

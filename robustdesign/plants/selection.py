@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from robustdesign.common.errors import InputError
+from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, read_expression
+from robustdesign.plants.formulas.state_equations import Rewiring
 from robustdesign.plants.plant import Plant, PlantModel
 from robustdesign.systems.state_space import LinearSystem
 
@@ -60,10 +62,37 @@ def with_signals_of(plant: Plant, design: Plant, borrow: bool) -> Plant:
         parts = [column(name).rows for name in design.disturbances]
         gd = ExpressionMatrix(tuple(sum(row, ()) for row in zip(*parts, strict=True)), plant.dt)
     model = PlantModel(submatrix(plant.model.g, rows, columns), gd)
+    if plant.model.equations is not None:
+        model = _rewired(plant, design, own, rows, columns, gd)
     values = {name: (design.values | plant.values)[name] for name in model.names}
     parameters = {name: (design.parameters | plant.parameters)[name] for name in model.names}
     changes = {"system": model.realize(values), "model": model, "nonlinear": None, **names}
     return replace(plant, values=values, parameters=parameters, **changes)
+
+
+def _rewired(
+    plant: Plant,
+    design: Plant,
+    own: tuple[str, ...],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    gd: ExpressionMatrix | None,
+) -> PlantModel:
+    """Select the signals of a state space with parameters; `gd` has the columns that it lacks."""
+    assert plant.model.equations is not None
+    m, names = len(columns), design.disturbances
+    right = np.zeros((m + len(own), m + len(names)))
+    right[columns, range(m)] = 1
+    right[m:, m:] = np.equal.outer(np.array(own, str), np.array(names, str))
+    parallel = LinearSystem.static(np.zeros((len(rows), m + len(names))), plant.dt)
+    if gd is not None and (lacking := [k for k, name in enumerate(names) if name not in own]):
+        borrowed = submatrix(gd, range(len(rows)), lacking).realize(design.values)
+        if not_stable(borrowed.poles(), plant.dt).any():
+            raise InputError(f"this plant lacks the disturbance {names[lacking[0]]}; add it to B")
+        parallel = borrowed @ np.eye(m + len(names))[m:][lacking]
+    step = Rewiring(np.eye(len(rows))[rows], right, parallel)
+    equations = replace(plant.model.equations, rewirings=(*plant.model.equations.rewirings, step))
+    return PlantModel.of(equations.realize(plant.values), len(names), equations)
 
 
 def submatrix(

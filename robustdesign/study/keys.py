@@ -19,12 +19,17 @@ class PlantKeys(TypedDict, total=False):
 
     G: System
     Gd: System
+    A: System
+    B: System
+    C: System
+    D: System
+    E: System
     file: str | PathLike[str]
     dt: float
     inputs: Names
     outputs: Names
     disturbances: Names
-    delays: Numbers
+    delays: Mapping[str, float | str]
     model: Any
     options: Numbers
     operating_point: Numbers

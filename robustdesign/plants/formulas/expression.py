@@ -223,7 +223,7 @@ def read_matrix(value: Any, names: Iterable[str] = (), dt: float | None = 0.0) -
         return value
     if _is_system(value):
         return _read_system(value, dt)
-    rows = _as_rows(value)
+    rows = as_rows(value)
     check_shape(len(rows), len(rows[0]) if rows else 0)
     if dt is None:
         dt = max(
@@ -268,7 +268,8 @@ def _read_system(value: Any, dt: float | None) -> ExpressionMatrix:
     return ExpressionMatrix(source, system.dt)
 
 
-def _as_rows(value: Any) -> list[list[Any]]:
+def as_rows(value: Any) -> list[list[Any]]:
+    """Return a matrix as a list of rows; a flat list is one row, and anything else one element."""
     if isinstance(value, np.ndarray):
         check_shape(*(*value.shape, 1, 1)[:2])
         value = value.tolist()

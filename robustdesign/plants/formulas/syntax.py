@@ -224,3 +224,8 @@ class Exponential(Node):
         if not gain:
             raise OverflowError
         return Transfer.from_roots(gain, delay=0.0 - slope)
+
+
+def delay_node(length: Node) -> Exponential:
+    """Return ``exp(-length s)``."""
+    return Exponential(Product((Constant(-1.0), length, Variable()), text=length.text))

@@ -15,6 +15,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.lft.affine import parameter_form
 from robustdesign.plants.lft.fractional import INTEGRATOR, Fractional
+from robustdesign.plants.lft.ranges import check_keeps_sign
 from robustdesign.plants.lft.symbolic import (
     ONE,
     Factor,
@@ -36,9 +38,6 @@ from robustdesign.plants.lft.symbolic import (
     names_in,
 )
 from robustdesign.plants.uncertain_parameters import UncertainParameter
-
-_MOST_CORNER_PARAMETERS = 12
-_INTERIOR_SAMPLES = 2000
 
 
 @dataclass(frozen=True)
@@ -214,21 +213,7 @@ class Cascades:
     def _reciprocal(self, terms: Terms, trouble: str) -> Fractional:
         """Invert a sum, after checking at corners and inner points that it keeps its sign."""
         form = self._static(terms)
-        names = names_in(terms)
-        low, high = np.array([self._parameters[name].bounds for name in names]).reshape(-1, 2).T
-        shares = np.random.default_rng(0).random((_INTERIOR_SAMPLES, len(names)))
-        corners = shares.round()
-        if len(names) <= _MOST_CORNER_PARAMETERS:
-            corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(names))))
-        shares = np.vstack([shares, corners])
-        points = np.vstack([low * (1 - shares) + high * shares, [self._nominal[n] for n in names]])
-        with np.errstate(all="ignore"):
-            values = np.atleast_1d(direct_value(terms, dict(zip(names, points.T, strict=True))))
-        if not ((values > 0).all() or (values < 0).all()):
-            raise InputError(
-                f"{trouble} within the range of {' and '.join(names) or 'the parameters'}, "
-                "where the model is singular; narrow the range"
-            )
+        check_keeps_sign(partial(direct_value, terms), names_in(terms), self._parameters, trouble)
         return form.inverse()
 
 

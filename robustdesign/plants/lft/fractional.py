@@ -39,6 +39,19 @@ class Fractional:
     labels: tuple[Hashable, ...] = ()
 
     @classmethod
+    def of(cls, system: LinearSystem, labels: Sequence[Hashable] = ()) -> Fractional:
+        """Return `system`, with its first outputs fed to its first inputs through `labels`."""
+        n, (p, m) = system.n_states + len(labels), system.shape
+        whole = np.block([[system.a, system.b], [system.c, system.d]])
+        late = np.arange(len(system.delays))
+        rows, cols = (
+            np.r_[:n, end + late, n:end] for end in (system.n_states + p, system.n_states + m)
+        )
+        whole, n = whole[np.ix_(rows, cols)], n + len(late)
+        matrices = LinearSystem(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:])
+        return cls(matrices, (*[INTEGRATOR] * system.n_states, *labels, *system.delays.tolist()))
+
+    @classmethod
     def constant(cls, value: float) -> Fractional:
         """Return a number."""
         return cls(LinearSystem.static(value))
@@ -54,10 +67,16 @@ class Fractional:
         cls, parts: Sequence[Fractional], links: RealArray, left: RealArray, right: RealArray
     ) -> Fractional:
         """Drive scalar `parts` by ``links @ outputs + right @ u``, and read ``left @ outputs``."""
+        apart = cls.diagonal(parts)
+        whole = apart.matrices.looped(links) if links.any() else apart.matrices
+        return cls(whole.wired(left, right), apart.labels)
+
+    @classmethod
+    def diagonal(cls, parts: Sequence[Fractional]) -> Fractional:
+        """Put `parts` side by side."""
         labels = tuple(label for part in parts for label in part.labels)
         check_states(len(labels))
-        whole = block_diagonal([part.matrices for part in parts])
-        return cls((whole.looped(links) if links.any() else whole).wired(left, right), labels)
+        return cls(block_diagonal([part.matrices for part in parts]), labels)
 
     @classmethod
     def series(cls, parts: Sequence[Fractional]) -> Fractional:
@@ -70,6 +89,9 @@ class Fractional:
         """Add `parts`."""
         ones = np.ones((1, len(parts)))
         return cls.network(parts, np.zeros((len(parts), len(parts))), ones, ones.T)
+
+    def __matmul__(self, other: Fractional) -> Fractional:
+        return Fractional(self.matrices @ other.matrices, self.labels + other.labels)
 
     def inverse(self) -> Fractional:
         """Return the reciprocal."""

@@ -2,19 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import BeforeValidator, field_validator, model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name, find_name
-from robustdesign.common.tables import Name, Named, NotNegative, Number, Several, Table, to_number
+from robustdesign.common.tables import Name, Named, Number, Several, Table, to_number
+from robustdesign.plants.formulas.matrices import read_entry
 from robustdesign.plants.nonlinear.model import Equations, NonlinearModel
 from robustdesign.plants.nonlinear.trim import find_equilibrium
 
 _MOST_VARIABLES = 500
 _MOST_POINTS = 200
+
+
+def _number_or_formula(value: Any) -> Any:
+    """Read a number, in quotes or not; other text is read once the parameters are known."""
+    try:
+        return to_number(value)
+    except InputError:
+        if isinstance(value, str):
+            return value
+        raise
+
+
+_NumberOrFormula = Annotated[Any, BeforeValidator(_number_or_formula)]
 
 
 class NonlinearTable(Table):
@@ -25,7 +39,7 @@ class NonlinearTable(Table):
     operating_point: Named[Number] = {}
     operating_points: Named[Named[Number]] = {}
     guess: Named[Number] = {}
-    delays: Named[NotNegative] = {}
+    delays: Named[_NumberOrFormula] = {}
     monitored: Several[Name] | None = None
 
     @field_validator("operating_points", mode="before")
@@ -57,6 +71,16 @@ class NonlinearTable(Table):
                 raise InputError("only a nonlinear plant, given by `model`, has this key", key)
         return self
 
+    def read_delays(self, parameters: Sequence[str] = ()) -> dict[str, Any]:
+        """Return each dead time as a number, or as a formula in `parameters`."""
+        lengths = {}
+        for name, typed in self.delays.items():
+            with at("delays", name):
+                lengths[name] = length = read_entry(typed, parameters)
+                if isinstance(length, float) and length < 0:
+                    raise InputError(f"must not be negative, got {length:g}")
+        return lengths
+
 
 def trim_model(
     table: NonlinearTable,
@@ -82,7 +106,10 @@ def trim_model(
     fixed = _by_name(table.operating_point, signals, "signal", "operating_point")
     guess = _by_name(table.guess, variables, "state or input", "guess")
     terminals = [*equations.inputs, *equations.outputs]
-    delays = {**equations.delays, **_by_name(table.delays, terminals, "input or output", "delays")}
+    delays = {
+        **equations.delays,
+        **_by_name(table.read_delays(), terminals, "input or output", "delays"),
+    }
     with at("operating_point"):
         x0, all_inputs = find_equilibrium(equations, fixed, guess)
 

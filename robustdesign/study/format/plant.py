@@ -9,19 +9,27 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from robustdesign.common.errors import InputError, at
-from robustdesign.common.names import find_name
+from robustdesign.common.names import find_name, match_name
 from robustdesign.common.tables import Name, NotNegative, Several
-from robustdesign.plants.assembly import SignalNames, linear_plant, linearized_plant, read_model
+from robustdesign.plants.assembly import (
+    SignalNames,
+    equations_model,
+    linear_plant,
+    linearized_plant,
+    read_model,
+)
+from robustdesign.plants.formulas.state_equations import StateEquations
 from robustdesign.plants.model_files import read_model_file
 from robustdesign.plants.nonlinear.model import Equations
 from robustdesign.plants.plant import Plant, PlantModel
+from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.study.format.nonlinear import NonlinearTable, trim_model
 from robustdesign.study.format.parameters import ParameterTable
 from robustdesign.systems.python_control import is_control
 
 
 class PlantTable(NonlinearTable):
-    """``[plant]``: ``y = G u + Gd d``, a file of state-space matrices, or a nonlinear model."""
+    """``[plant]``: ``y = G u + Gd d``, a state space or a file of one, or a nonlinear model."""
 
     inputs: Several[Name] | None = None
     outputs: Several[Name] | None = None
@@ -29,6 +37,11 @@ class PlantTable(NonlinearTable):
     measured: Several[Name] = []
     G: Any = None
     Gd: Any = None
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+    E: Any = None
     file: str | Path | None = None
     dt: NotNegative | None = None
 
@@ -42,15 +55,28 @@ class PlantTable(NonlinearTable):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        given = [key for key in ("G", "file", "model") if getattr(self, key) is not None]
+        matrices = self.matrices
+        for key in "ABC" if matrices else ():
+            if key not in matrices:
+                raise InputError(
+                    f"a state space needs A, B and C, but this has only {', '.join(matrices)}", key
+                )
+        given = [key for key in ("G", "A", "file", "model") if getattr(self, key) is not None]
         if not given:
-            raise InputError('give the plant as G, such as G = "1/(s+1)", or as file or model')
+            raise InputError(
+                'give the plant as G, such as G = "1/(s+1)"; as A, B and C; or as file or model'
+            )
         if len(given) > 1:
             raise InputError(f"give only one of {' and '.join(given)}", given[1])
         for key in ("Gd", "dt") if self.model is not None else ():
             if getattr(self, key) is not None:
                 raise InputError("a nonlinear plant, given by `model`, does not take this key", key)
         return self
+
+    @property
+    def matrices(self) -> dict[str, Any]:
+        """Those of A, B, C, D and E that are given."""
+        return {key: getattr(self, key) for key in "ABCDE" if getattr(self, key) is not None}
 
 
 def build_plant(
@@ -77,14 +103,19 @@ def build_plant(
     """
     ranges = {name: stated.parameter() for name, stated in (parameters or {}).items()}
     if table.model is not None:
-        plant = linearized_plant(trim_model(table, models or {}, *_stated_names(table)))
+        inputs, outputs, disturbances = _stated_names(table)
+        if outputs:
+            outputs = [*outputs, *(n for n in table.measured if not match_name(n, outputs))]
+        plant = linearized_plant(trim_model(table, models or {}, inputs, outputs, disturbances))
     else:
-        model = _linear_model(table, tuple(ranges), folder)
-        plant = linear_plant(model, _signal_names(table, model), table.delays, ranges)
+        model = _linear_model(table, ranges, folder)
+        plant = linear_plant(
+            model, _signal_names(table, model), table.read_delays(tuple(ranges)), ranges
+        )
     for name in ranges if require_used else ():
         if name not in plant.parameters:
             raise InputError(
-                f"the uncertain parameter {name!r} appears in no formula of G or Gd; "
+                f"the uncertain parameter {name!r} appears in no formula of the plant; "
                 "use it there, or remove it from [uncertainty.parameters]"
             )
     return _with_measured(plant, table.measured) if table.measured else plant
@@ -101,12 +132,17 @@ def _with_measured(plant: Plant, names: list[str]) -> Plant:
     return marked
 
 
-def _linear_model(table: PlantTable, parameters: tuple[str, ...], folder: Path) -> PlantModel:
+def _linear_model(
+    table: PlantTable, ranges: Mapping[str, UncertainParameter], folder: Path
+) -> PlantModel:
+    if table.matrices:
+        equations = StateEquations.read(table.matrices, tuple(ranges), table.dt or 0.0)
+        return equations_model(equations, table.Gd, _stated_names(table), ranges)
     source, dt = table.G, table.dt
     if table.file is not None:
         with at("file"):
             source, dt = read_model_file(folder / table.file, dt), None
-    return read_model(source, table.Gd, _stated_names(table), parameters, dt)
+    return read_model(source, table.Gd, _stated_names(table), tuple(ranges), dt)
 
 
 def _stated_names(table: PlantTable) -> SignalNames:
