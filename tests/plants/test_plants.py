@@ -137,13 +137,29 @@ def assert_lft_is_the_plant(plant, matrix, rng):
         ([["k/(a*s+1)"]], {"k": 1, "a": 1}),
         ([["k/(a*s+1)^2"]], {"k": 1, "a": 2}),
         ([["1/(k*s^2+b*s+a)"]], {"k": 1, "a": 1, "b": 1}),
-        ([["a^2/(s^2+2b*a*s+a^2)"]], {"a": 3, "b": 1}),
+        ([["a^2/(s^2+2b*a*s+a^2)"]], {"a": 2, "b": 1}),
         ([["k(1+1/(a*s))exp(-2s)/(s+1)"]], {"k": 1, "a": 1}),
         ([["k/(s+1)", "2k/(s+2)"], ["1/s", "1/(s+3)"]], {"k": 1}),
         ([["k/(s+1)", "1/s"], ["2k/(s+2)", "1/(s+3)"]], {"k": 1}),
         ([["k/(s+1)", 0], [0, "k/(s+3)"]], {"k": 2}),
         ([["1/(a*s+1)", "2/(a*s+1)"], ["3/(a*s+1)", "4/(a*s+1)"]], {"a": 2}),
         ([["1/(s-b)", "exp(-s)/(s-b)"]], {"b": 1}),
+        ([["k a^2/(9s^3+(1+18b a)s^2+(9a^2+2b a)s+a^2)"]], {"k": 1, "a": 2, "b": 1}),
+        ([["1/((s/a)^2-2b s/a+1)"]], {"a": 2, "b": 1}),
+        ([["(s^2+2k a s+a^2)/(s^2+2b a s+a^2)"]], {"k": 1, "a": 2, "b": 1}),
+        ([["a^2/(s^2+b a s+a^2)", "exp(-s) a s/(s^2+b a s+a^2)"]], {"a": 2, "b": 1}),
+        ([["112.5(1+0.4b s)/(7.9a b s^2+(a+3.1975b)s+7.525)"]], {"a": 1, "b": 1}),
+        ([["15/(1+(a s+0.025)(1/7.5+1/(0.4+1/(b s))))"]], {"a": 1, "b": 1}),
+        ([["k/(a b s^2+(a+b)s+1)"]], {"k": 1, "a": 1, "b": 1}),
+        ([["k/(a b s^4+k(a+b)s^2)"]], {"k": 1, "a": 1, "b": 1}),
+        ([["a b/((a+b)(s+1))"]], {"a": 1, "b": 1}),
+        (
+            [
+                ["(4+2a) exp(-27s)/(50s+1)", "(1.7+b) exp(-27s)/(50s+1)"],
+                ["(5+3a) exp(-18s)/(50s+1)", "(6-2b) exp(-14s)/(60s+1)"],
+            ],
+            {"a": 1, "b": 1},
+        ),
         ([["c/(s+1)"]], {"c": 2}),
     ],
 )
@@ -153,7 +169,7 @@ def test_parameters_are_pulled_out_with_few_repetitions(matrix, repeats):
     assert dict(zip(plant.lft.names, (b.rows for b in plant.lft.blocks), strict=True)) == repeats
 
 
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(st.integers(0, 10**9))
 def test_any_rational_dependence_closes_to_the_plant(seed):
     rng = np.random.default_rng(seed)

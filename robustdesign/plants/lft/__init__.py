@@ -5,5 +5,6 @@ feedback: ``G = M22 + M21 Delta (I - M11 Delta)^-1 M12``, where Delta is diagona
 parameter some number of times (Zhou, Doyle and Glover, 1996, chapter 10). The fewer the
 repetitions, the faster and tighter the bounds on mu.
 
-Start at `pull_out`.
+Start at `pull_out` for transfer functions, and at `state_matrices` for state spaces. Both give the
+form in `affine`, which `normalized` scales to the stated ranges. `horner` saves repetitions.
 """

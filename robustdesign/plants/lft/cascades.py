@@ -8,15 +8,22 @@ So each factor goes to the input side in some columns and to the output side in 
 that the fewest rows and columns cover all its occurrences. That is a least vertex cover of a
 bipartite graph, which follows from a maximum matching (König's theorem). Within a cascade, the
 stages that are shared most stand outermost.
+
+Stages as typed may repeat a parameter needlessly: ``w^2/(s^2 + 2 z w s + w^2)`` names w five times,
+and needs it twice. So the stages of a term that share a parameter can also be multiplied out and
+drawn as one (`quotients`): alone, or together with those of the same denominator in the same row or
+column.
 """
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +31,8 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.lft.affine import parameter_form
 from robustdesign.plants.lft.fractional import INTEGRATOR, Fractional
+from robustdesign.plants.lft.multivariate import Quotient
+from robustdesign.plants.lft.quotients import quotient_form
 from robustdesign.plants.lft.ranges import check_keeps_sign
 from robustdesign.plants.lft.symbolic import (
     ONE,
@@ -34,6 +43,7 @@ from robustdesign.plants.lft.symbolic import (
     Terms,
     degree,
     direct_value,
+    has_delay,
     multiply,
     names_in,
 )
@@ -67,7 +77,27 @@ class _Order(NamedTuple):
     """Which stages of a cascade stand nearest to its input or output, where they can merge."""
 
     unstable_outside: bool
+    uncertain_outside: bool
     gains_outside: bool
+
+
+class _Stage(NamedTuple):
+    """One factor of a term: the `key` that places it, its value, and its diagram as typed."""
+
+    key: Hashable
+    value: Monomial
+    form: Fractional
+
+
+class _Joint(NamedTuple):
+    """The stages of one term that share parameters, multiplied together."""
+
+    stage: _Stage
+    denominator: frozenset[Hashable]
+
+
+# Whether stages are drawn as typed, multiplied out, or multiplied out with their neighbours.
+Grouping = Literal["typed", "alone", "together"]
 
 
 class Cascades:
@@ -83,6 +113,7 @@ class Cascades:
         self._entries, self._shape, self._parameters, self._dt = entries, shape, parameters, dt
         self._nominal = {name: parameter.nominal for name, parameter in parameters.items()}
         self._operators: dict[tuple[Factor, bool], Fractional] = {}
+        self._joint_forms: dict[tuple[Monomial, ...], Fractional | None] = {}
         self._users: dict[Hashable, list[tuple[int, int]]] = {}
         for entry in entries:
             for key in _keys(entry.term):
@@ -91,22 +122,43 @@ class Cascades:
             key: (self._is_unstable(key), len(users), -k)
             for k, (key, users) in enumerate(self._users.items())
         }
+        self._stages = []
+        for entry in entries:
+            with at(*entry.place):
+                self._stages.append(self._stages_of(entry.term))
 
-    def forms(self) -> Iterator[Fractional]:
+    def forms(self, grouping: Grouping) -> Iterator[Fractional]:
         """Yield the whole matrix, unreduced, for each way to settle ties in the layout."""
         has_unstable = any(unstable for unstable, _, _ in self._ranks.values())
-        for unstable_outside in (True, False)[: 1 + has_unstable]:
-            for prefer_outputs, gains_outside in itertools.product((False, True), repeat=2):
-                yield self._form(prefer_outputs, _Order(unstable_outside, gains_outside))
+        for prefer_outputs in (False, True):
+            at_output = {
+                key: _covering_rows(users, prefer_outputs) for key, users in self._users.items()
+            }
+            stages = self._stages if grouping == "typed" else self._joined(at_output, grouping)
+            choices = (True, False)[: 1 + has_unstable], [grouping != "typed"], (False, True)
+            for order in itertools.product(*choices):
+                yield self._form(stages, at_output, _Order(*order))
 
-    def _form(self, prefer_outputs: bool, order: _Order) -> Fractional:
-        at_output = {
-            key: _covering_rows(users, prefer_outputs) for key, users in self._users.items()
-        }
+    def _form(
+        self, stages: Sequence[list[_Stage]], at_output: Mapping[Hashable, set[int]], order: _Order
+    ) -> Fractional:
+        def outward(stage: _Stage) -> tuple[bool, bool, int, bool, int]:
+            unstable, users, place = self._ranks[stage.key]
+            is_outer = isinstance(stage.key, Polynomial) != order.gains_outside
+            uncertain = order.uncertain_outside and bool(names_in((stage.value,)))
+            return unstable and order.unstable_outside, uncertain, users, is_outer, place
+
         parts = []
-        for entry in self._entries:
+        for entry, unsorted in zip(self._entries, stages, strict=True):
+            first, last = [], []
+            for key, _, form in sorted(unsorted, key=outward):
+                if entry.row not in at_output[key]:
+                    first.append(form)
+                else:
+                    last.append(form.transposed() if isinstance(key, Polynomial) else form)
             with at(*entry.place):
-                parts.append(self._cascade(entry, at_output, order))
+                gain = Fractional.constant(entry.term.gain)
+                parts.append(Fractional.series([*reversed(first), gain, *last]))
         left = np.eye(self._shape[0])[:, [entry.row for entry in self._entries]]
         right = np.eye(self._shape[1])[[entry.col for entry in self._entries]]
         return Fractional.network(parts, np.zeros((len(parts), len(parts))), left, right)
@@ -119,30 +171,81 @@ class Cascades:
             values = np.array([direct_value(total, nominal) for total in key.coefficients], float)
         return bool(np.isfinite(values).all() and not_stable(np.roots(values), self._dt).any())
 
-    def _cascade(
-        self, entry: Entry, at_output: Mapping[Hashable, set[int]], order: _Order
-    ) -> Fractional:
-        term = entry.term
-        stages: list[tuple[Hashable, Fractional]] = []
+    def _stages_of(self, term: Monomial) -> list[_Stage]:
+        stages = []
         for section in self._sections(term):
-            form = self._section(section)
-            late = entry.row in at_output[section.key]
-            stages.append((section.key, form.transposed() if late else form))
+            value = Monomial.of(1.0, [(section.above, 1), (section.below, -1)])
+            stages.append(_Stage(section.key, value, self._section(section)))
         for factor, power in term.factors:
             if not degree(factor):
-                stages += [((factor, power > 0), self._operator(factor, power > 0))] * abs(power)
+                value = Monomial.of(1.0, [(factor, 1 if power > 0 else -1)])
+                form = self._operator(factor, power > 0)
+                stages += [_Stage(_gain_key(factor), value, form)] * abs(power)
         if term.delay:
-            stages.append((term.delay, _delay(term.delay)))
+            stages.append(_Stage(term.delay, Monomial(1.0, (), term.delay), _delay(term.delay)))
+        return stages
 
-        def outward(stage: tuple[Hashable, Fractional]) -> tuple[bool, int, bool, int]:
-            unstable, users, place = self._ranks[stage[0]]
-            is_outer = isinstance(stage[0], Polynomial) != order.gains_outside
-            return unstable and order.unstable_outside, users, is_outer, place
+    def _joined(
+        self, at_output: Mapping[Hashable, set[int]], grouping: Grouping
+    ) -> list[list[_Stage]]:
+        """Return the stages of each term, with those that share a parameter drawn as one."""
+        found: list[list[_Stage]] = []
+        bundles: dict[Hashable, list[tuple[int, _Stage]]] = {}
+        for k, (entry, stages) in enumerate(zip(self._entries, self._stages, strict=True)):
+            plain, joints = self._joints(stages)
+            found.append(plain)
+            for stage, denominator in joints:
+                line = ("row", entry.row) if entry.row in at_output[stage.key] else entry.col
+                is_shared = grouping == "together" and denominator
+                bundle = (denominator, line) if is_shared else len(bundles)
+                bundles.setdefault(bundle, []).append((k, stage))
+        for members in bundles.values():
+            form = self._joint_form([stage for _, stage in members])
+            for output, (k, stage) in enumerate(members):
+                if form is not None:
+                    stage = stage._replace(form=replace(form, matrices=form.matrices[output, :]))
+                found[k].append(stage)
+        return found
 
-        stages.sort(key=outward)
-        first = [form for key, form in reversed(stages) if entry.row not in at_output[key]]
-        last = [form for key, form in stages if entry.row in at_output[key]]
-        return Fractional.series([*first, Fractional.constant(term.gain), *last])
+    def _joints(self, stages: list[_Stage]) -> tuple[list[_Stage], list[_Joint]]:
+        """Return the stages with no parameter or with a delay, and the products of the others."""
+        plain: list[_Stage] = []
+        groups: list[tuple[set[str], list[_Stage]]] = []
+        for stage in stages:
+            names, members = set(names_in((stage.value,))), [stage]
+            if not names or has_delay((stage.value,)):
+                plain.append(stage)
+                continue
+            linked = [group for group in groups if group[0] & names]
+            groups = [group for group in groups if not group[0] & names]
+            for more_names, more_members in linked:
+                names, members = names | more_names, members + more_members
+            groups.append((names, members))
+        joints = []
+        for _, members in groups:
+            keys = [stage.key for stage in members]
+            sections = [key for key in keys if isinstance(key, Polynomial)]
+            key = max(keys, key=lambda key: (key in sections, self._ranks[key]))
+            value = math.prod((stage.value for stage in members), start=Monomial(1.0))
+            form = Fractional.series([stage.form for stage in members])
+            joints.append(_Joint(_Stage(key, value, form), frozenset(sections)))
+        return plain, joints
+
+    def _joint_form(self, stages: list[_Stage]) -> Fractional | None:
+        """Draw stages with one input, unless that fails or differs from their typed forms."""
+        values = tuple(stage.value for stage in stages)
+        if values not in self._joint_forms:
+            typed = Fractional.diagonal([stage.form for stage in stages])
+            typed = replace(typed, matrices=typed.matrices @ np.ones((len(stages), 1)))
+            form = None
+            # Multiplying out can pass a size limit or lose accuracy; then the typed form serves.
+            with contextlib.suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
+                if len(typed.labels) - typed.labels.count(INTEGRATOR) > len(names_in(values)):
+                    parts = [Quotient.of((value,)) for value in values]
+                    form = quotient_form(parts, self._parameters, self._dt)
+            is_right = form is not None and typed.equals(form, float(bool(self._dt)))
+            self._joint_forms[values] = form if is_right else None
+        return self._joint_forms[values]
 
     def _sections(self, term: Monomial) -> list[_Section]:
         """Pair each numerator factor with the least shared denominators that keep it proper."""
@@ -220,11 +323,16 @@ class Cascades:
 def _keys(term: Monomial) -> list[Hashable]:
     """Return what names each stage of a term: denominators, gains or divisors, and the delay."""
     keys: list[Hashable] = [
-        factor if degree(factor) else (factor, power > 0)
+        factor if degree(factor) else _gain_key(factor)
         for factor, power in term.factors
         if power < 0 or not degree(factor)
     ]
-    return [*keys, term.delay] if term.delay else keys
+    return list(dict.fromkeys([*keys, term.delay] if term.delay else keys))
+
+
+def _gain_key(factor: Factor) -> Hashable:
+    """Name a gain by its parameters: ``1 + k`` and ``2 - k`` can share one copy of k."""
+    return frozenset(names_in((Monomial(1.0, ((factor, 1),)),))) or (factor,)
 
 
 def _delay(length: float) -> Fractional:

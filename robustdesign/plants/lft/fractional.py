@@ -109,7 +109,7 @@ class Fractional:
         start = replace(self, matrices=self.matrices.balanced())
         smaller = start._reachable().transposed()._reachable().transposed()
         return (
-            smaller if len(smaller.labels) < len(start.labels) and start._equals(smaller) else start
+            smaller if len(smaller.labels) < len(start.labels) and start.equals(smaller) else start
         )
 
     def _reachable(self) -> Fractional:
@@ -144,16 +144,21 @@ class Fractional:
             replace(self.matrices, a=a, b=b[kept], c=c), tuple(self.labels[k] for k in kept)
         )
 
-    def _equals(self, other: Fractional) -> bool:
-        """Compare the two at arbitrary values of the operators, over the speeds of the dynamics."""
+    def equals(self, other: Fractional, origin: float = 0.0) -> bool:
+        """Compare the two at arbitrary values of the operators, over the speeds of the dynamics.
+
+        `origin` is where frequency 0 lies: 1 in discrete time.
+        """
         states = [k for k, label in enumerate(self.labels) if label == INTEGRATOR]
-        speeds = np.abs(np.linalg.eigvals(self.matrices.a[np.ix_(states, states)]))
+        speeds = np.abs(np.linalg.eigvals(self.matrices.a[np.ix_(states, states)]) - origin)
         speeds = speeds[speeds > 1e-12 * speeds.max(initial=0)]
         random = np.random.default_rng(0)
         pairs = []
         for speed in np.geomspace(speeds.min(), speeds.max(), 5) if len(speeds) else [1.0]:
-            values = {label: complex(random.uniform(0.2, 0.8)) for label in self.labels}
-            values[INTEGRATOR] = 1 / (speed * (0.3 + 1j))
+            values = {
+                label: complex(random.uniform(0.2, 0.8)) for label in self.labels + other.labels
+            }
+            values[INTEGRATOR] = 1 / (origin + speed * (0.3 + 1j))
             pairs.append([form._at(values) for form in (self, other)])
         one, two = np.moveaxis(np.array(pairs), 1, 0)
         peak = np.abs(one).max(axis=0)

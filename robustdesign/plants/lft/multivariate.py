@@ -63,59 +63,81 @@ class Multinomial:
 
 @dataclass(frozen=True)
 class Quotient:
-    """A multinomial over a product of others, each of which is a sum that starts with 1."""
+    """A single term, times sums to whole powers.
 
-    above: Multinomial = field(default_factory=Multinomial)
-    below: Counter[Multinomial] = field(default_factory=Counter)
+    Each sum is scaled in one standard way, so that equal ones are found and cancel.
+    """
+
+    term: Multinomial = field(default_factory=Multinomial)
+    sums: Mapping[Multinomial, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, terms: Terms) -> Quotient:
         """Multiply out a sum of products, none of which may hold a delay."""
         return _sum([_product(term) for term in terms])
 
-    def __mul__(self, other: Quotient) -> Quotient:
-        return Quotient(self.above * other.above, self.below + other.below)
+    @property
+    def above(self) -> Multinomial:
+        """The numerator, in which single variables may have negative powers."""
+        return math.prod(Counter(self.sums).elements(), start=self.term)
 
-    def inverse(self) -> Quotient:
-        """Return the reciprocal."""
-        if not self.above.terms:
+    @property
+    def below(self) -> Counter[Multinomial]:
+        """The sums in the denominator, with their powers."""
+        return -Counter(self.sums)
+
+    def __mul__(self, other: Quotient) -> Quotient:
+        sums = Counter(self.sums)
+        sums.update(other.sums)
+        return Quotient(self.term * other.term, sums)
+
+    def __pow__(self, exponent: int) -> Quotient:
+        if not self.term.terms:
             raise ZeroDivisionError
-        powers, gain = self.above.terms[0]
-        unit = Multinomial.of([(((name, -power) for name, power in powers), 1 / gain)])
-        # Equal divisors must compare equal, whatever rounding their scaling brought.
-        rest = Multinomial(tuple((p, float(f"{a:.14g}")) for p, a in (self.above * unit).terms))
-        below = Counter([rest] if len(rest.terms) > 1 else [])
-        return Quotient(math.prod(self.below.elements(), start=unit), below)
+        ((powers, gain),) = self.term.terms
+        term = Multinomial.of([(((x, n * exponent) for x, n in powers), gain**exponent)])
+        return Quotient(term, {total: n * exponent for total, n in self.sums.items()})
 
 
 def over_common_denominator(parts: Sequence[Quotient]) -> tuple[list[Multinomial], Multinomial]:
     """Return the numerator of each part, and the denominator that they then share."""
-    common = _common(parts)
-    return _numerators(parts, common), math.prod(common.elements(), start=Multinomial())
+    common = _common_denominator(parts)
+    return [(part * common).above for part in parts], common.above
 
 
-def _common(parts: Sequence[Quotient]) -> Counter[Multinomial]:
+def without_common_product(parts: Sequence[Multinomial]) -> tuple[Powers, list[Multinomial]]:
+    """Return the lowest power of each variable, and the polynomials that dividing by it leaves."""
+    products = [dict(powers) for part in parts for powers, _ in part.terms]
+    names = sorted({name for product in products for name in product})
+    lowest = tuple((name, min(product.get(name, 0) for product in products)) for name in names)
+    divisor = Multinomial.of([(((name, -power) for name, power in lowest), 1.0)])
+    return lowest, [part * divisor for part in parts]
+
+
+def _common_denominator(parts: Sequence[Quotient]) -> Quotient:
     common: Counter[Multinomial] = Counter()
     for part in parts:
         common |= part.below
-    return common
-
-
-def _numerators(parts: Sequence[Quotient], common: Counter[Multinomial]) -> list[Multinomial]:
-    return [math.prod((common - part.below).elements(), start=part.above) for part in parts]
+    return Quotient(sums=common)
 
 
 def _sum(parts: Sequence[Quotient]) -> Quotient:
-    common = _common(parts)
-    return Quotient(Multinomial.of(t for n in _numerators(parts, common) for t in n.terms), common)
+    if len(parts) == 1:
+        return parts[0]
+    common = _common_denominator(parts)
+    total = Multinomial.of(term for part in parts for term in (part * common).above.terms)
+    if len(total.terms) < 2:
+        return Quotient(total) * common**-1
+    lowest, (rest,) = without_common_product([total])
+    gain = rest.terms[0][1]
+    # Equal sums must compare equal, whatever rounding their scaling brought.
+    rest = Multinomial(tuple((powers, float(f"{a / gain:.15g}")) for powers, a in rest.terms))
+    return Quotient(Multinomial.of([(lowest, gain)]), {rest: 1}) * common**-1
 
 
 def _product(term: Monomial) -> Quotient:
-    total = Quotient(Multinomial((((), term.gain),)))
-    for factor, power in term.factors:
-        part = _factor(factor) if power > 0 else _factor(factor).inverse()
-        total = math.prod([part] * abs(power), start=total)
-    return total
+    factors = (_factor(factor) ** power for factor, power in term.factors)
+    return math.prod(factors, start=Quotient(Multinomial((((), term.gain),))))
 
 
 def _factor(factor: Factor) -> Quotient:
@@ -123,7 +145,7 @@ def _factor(factor: Factor) -> Quotient:
         return _variable(factor.name, 1)
     assert isinstance(factor, Polynomial)
     rising = enumerate(reversed(factor.coefficients))
-    return _sum([Quotient.of(total) * _variable(FREQUENCY, power) for power, total in rising])
+    return _sum([Quotient.of(total) * _variable(FREQUENCY, n) for n, total in rising if total])
 
 
 def _variable(name: str, power: int) -> Quotient:

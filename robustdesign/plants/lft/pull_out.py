@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from robustdesign.numerics.spectra import not_stable, unmatched
 from robustdesign.plants.formulas.syntax import Node
 from robustdesign.plants.lft import symbolic
 from robustdesign.plants.lft.affine import AffineLft
-from robustdesign.plants.lft.cascades import Cascades, Entry
+from robustdesign.plants.lft.cascades import Cascades, Entry, Grouping
 from robustdesign.plants.lft.normalized import ParameterLft, normalize
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.ssv.blocks import Real
@@ -57,8 +57,13 @@ def pull_out(
             except ArithmeticError:
                 raise InputError(OUT_OF_RANGE) from None
     cascades = Cascades(entries, nominal.shape, parameters, nominal.dt)
-    forms = (form.reduced() for form in cascades.forms())
-    affine = min((AffineLft.of(form, list(parameters), nominal.dt) for form in forms), key=_cost)
+    candidates = []
+    for grouping in get_args(Grouping):
+        forms = (form.reduced() for form in cascades.forms(grouping))
+        candidates += [AffineLft.of(form, list(parameters), nominal.dt) for form in forms]
+        affine = min(candidates, key=_cost)
+        if max(affine.repeats, default=1) == 1:
+            break
     lft = normalize(affine, parameters)
     if any(len(element.tree.bind(values).divisor) > 1 for element in elements):
         # With a delay in a denominator the eigenvalues are not the modes, and cannot be counted.

@@ -181,6 +181,14 @@ def names_in(terms: Terms) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def has_delay(terms: Terms) -> bool:
+    """Whether a delay, known or not, stands anywhere in a sum."""
+    factors = [factor for term in terms for factor, _ in term.factors]
+    inner = (total for f in factors if isinstance(f, Polynomial) for total in f.coefficients)
+    is_late = any(term.delay for term in terms) or any(isinstance(f, Lag) for f in factors)
+    return is_late or any(map(has_delay, inner))
+
+
 class Expander:
     """Turns trees into sums of monomials, giving equal roots of all of them equal factors."""
 
