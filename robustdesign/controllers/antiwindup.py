@@ -48,7 +48,7 @@ def back_calculation(system: LinearSystem, tracking_time: float | None) -> Linea
                 speeds = -np.expm1(-system.dt / times) if system.dt else 1 / times
                 drain = gain_inverse(seen) * speeds
             else:
-                drain = _mirroring_gain(modes, seen, float(np.median(times)), system.dt)
+                drain = mirroring_gain(modes, seen, float(np.median(times)), system.dt)
             gain = basis[:, :count] @ drain
     return _with_state_inputs(system, gain)
 
@@ -63,7 +63,7 @@ def _with_state_inputs(system: LinearSystem, gain: RealArray) -> LinearSystem:
     )
 
 
-def _mirroring_gain(a: RealArray, c: RealArray, time: float, dt: float) -> RealArray:
+def mirroring_gain(a: RealArray, c: RealArray, time: float, dt: float) -> RealArray:
     """Return the least output injection that mirrors the poles of `a` about -1 / (2 time)."""
     sizes = np.linalg.norm(c, axis=1)
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-12 * sizes.max())

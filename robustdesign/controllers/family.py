@@ -1,23 +1,29 @@
 """What every controller structure offers: named parameters in, controller out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.common.errors import InputError
+from robustdesign.common.errors import InputError, SolverError
 from robustdesign.common.tables import Named, Positive, Table
 from robustdesign.controllers.antiwindup import back_calculation
 from robustdesign.controllers.controller import Controller, Gains
+from robustdesign.controllers.design.model import DesignModel, seems_stable
 from robustdesign.controllers.parameters import Parameter
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 Values = Mapping[str, float]
 T = TypeVar("T")
+
+# A reduced model leaves resonances out, so on one these slower starts are tried too.
+_CAUTIOUS = (100.0, 1e3, 1e4)
 
 
 class Recent(Generic[T]):
@@ -79,12 +85,18 @@ class ControllerFamily(ABC):
         All of them, each with `min`, `max` and `scale`.
     dt : float
         The sample time; 0 for a continuous controller.
+    basis : DesignModel
+        The model that the controller is designed on.
+    in_z : bool
+        Whether its coefficients are written for this one sample time.
     """
 
     table_type: ClassVar[type[ControllerTable]] = ControllerTable
+    in_z = False
 
     def __init__(self, table: ControllerTable, plant: Plant) -> None:
         self.plant = plant
+        self.basis = DesignModel(plant)
         self.parameters: dict[str, Parameter] = {}
         self.tracking_time = table.tracking_time
         self.dt = table.sample_time or plant.system.dt
@@ -127,7 +139,7 @@ class ControllerFamily(ABC):
     def starts(self) -> list[dict[str, float]]:
         """Return starting points from the plant, best first, complete and within the bounds."""
         starts: list[dict[str, float]] = []
-        for guess in self.guesses():
+        for guess in self._tried_guesses if self.basis.large else self.guesses():
             start = {
                 name: float(np.clip(guess.get(name, parameter.value or 0.0), *parameter.bounds))
                 for name, parameter in self.parameters.items()
@@ -139,6 +151,103 @@ class ControllerFamily(ABC):
     def guesses(self) -> list[dict[str, float]]:
         """Return what tuning rules give for this plant, with no regard to the bounds."""
         return []
+
+    def slowness(self, usual: tuple[float, ...]) -> tuple[float, ...]:
+        """Return the factors by which `guesses` slows its rule down: on a reduced model, more."""
+        return usual + _CAUTIOUS * (self.basis.large and not self.basis.exact)
+
+    def design_on(self, models: Iterable[DesignModel], prepare: Callable[[Plant], None]) -> None:
+        """Call `prepare` with the first of the `models` on which the design works.
+
+        It works if some guess gives a stable loop; if it is `stable_by_construction`, all must.
+        The stated values play no part, so a tuned study is designed on the same model again.
+        """
+        best: tuple[float, DesignModel] | None = None
+        refusal: Exception | None = None
+        for self.basis in models:
+            try:
+                prepare(self.basis.plant)
+            except (InputError, SolverError, np.linalg.LinAlgError) as error:
+                refusal = refusal or (None if best else error)
+                continue
+            if not self.basis.large:
+                return
+            stable = map(self._seems_stable, self.guesses())
+            share = np.mean(list(stable)) if self.stable_by_construction else float(any(stable))
+            if share == 1:
+                return
+            if best is None or share > best[0]:
+                best = float(share), self.basis
+        # Why a better model was refused says more than a worse one's unstable design.
+        if refusal and not (best and best[0]):
+            raise refusal
+        assert best is not None
+        self.basis = best[1]
+        prepare(self.basis.plant)
+
+    @cached_property
+    def _tried_guesses(self) -> list[dict[str, float]]:
+        """The guesses from the first that gives a stable loop, then the others."""
+        guesses = self.guesses()
+        first = next((k for k, guess in enumerate(guesses) if self._seems_stable(guess)), 0)
+        return guesses[first:] + guesses[:first]
+
+    def _seems_stable(self, values: Values) -> bool:
+        try:
+            return seems_stable(self.plant, self.build(values))
+        except (InputError, np.linalg.LinAlgError):
+            return False
+
+    @property
+    def stable_by_construction(self) -> bool:
+        """Whether theory says that the nominal loop is stable for all values."""
+        return False
+
+    def explain_instability(self) -> tuple[str, ...]:
+        """Return what the family knows of the cause, if the nominal loop is not stable."""
+        if self.stable_by_construction:
+            return (
+                "The design failed. In exact arithmetic this controller stabilises its own model, "
+                "but rounding has spoilt it; design on a model with fewer poles and zeros.",
+            )
+        if self.basis.note and not self.pid_loops:
+            return (
+                "The design failed on what its reduced model leaves out; make the loop slower.",
+            )
+        return ()
+
+    def finished(self, controller: Controller) -> Controller:
+        """Return the controller for all of the plant's outputs, with the design model's note."""
+        if self.basis.note:
+            controller = replace(controller, notes=(*controller.notes, self.basis.note))
+        if controller.n_measurements == len(self.plant.outputs):
+            return controller
+        system = self.on_all_outputs(controller.system)
+        return replace(controller, system=system, n_measurements=len(self.plant.outputs))
+
+    def on_all_outputs(self, system: LinearSystem) -> LinearSystem:
+        """Give a system on the controlled outputs' r and y a zero column for each measured one."""
+        if not self.plant.measured:
+            return system
+        n, used = len(self.plant.outputs), np.array(self.plant.controlled)
+        width = system.n_inputs + 2 * len(self.plant.measured)
+        return system.wired(
+            np.eye(system.n_outputs), np.eye(width)[np.r_[used, n + used, 2 * n : width]]
+        )
+
+    def gains_on_all_outputs(self, gains: Gains) -> Gains:
+        """Give gains on the controlled outputs a zero column for each measured one."""
+        n = len(self.plant.outputs)
+        if gains.feedback.shape[1] == n:
+            return gains
+
+        def widened(part: ComplexArray) -> ComplexArray:
+            whole = np.zeros((len(part), n, part.shape[2]), complex)
+            whole[:, self.plant.controlled] = part
+            return whole
+
+        setpoint = None if gains.setpoint is None else widened(gains.setpoint)
+        return Gains(widened(gains.feedback), setpoint, gains.feedforward)
 
     @abstractmethod
     def response(self, values: Values, omega: RealArray) -> Gains:
@@ -158,7 +267,10 @@ class ControllerFamily(ABC):
 
 
 class ContinuousFamily(ControllerFamily):
-    """A structure that is designed in s, and sampled by Tustin's rule when `dt` is set."""
+    """A structure that is designed in s, and sampled by Tustin's rule when `dt` is set.
+
+    `gains` and `design` may leave out the outputs that are only measured.
+    """
 
     @abstractmethod
     def gains(self, values: Values, s: ComplexArray) -> Gains:
@@ -174,13 +286,24 @@ class ContinuousFamily(ControllerFamily):
 
     def response(self, values: Values, omega: RealArray) -> Gains:
         """Return the frequency response quickly, without a realisation."""
-        if not self.dt:
-            return self.gains(values, 1j * omega)
-        if self.has_delays():
+        if self.dt and self.has_delays():
             return self.build(values).response(omega)
-        return self.gains(values, 2j / self.dt * np.tan(omega * self.dt / 2))
+        s = 2j / self.dt * np.tan(omega * self.dt / 2) if self.dt else 1j * omega
+        return self.gains_on_all_outputs(self.gains(values, s))
 
     def build(self, values: Values) -> Controller:
         """Return the controller, or raise `InputError` when these values give none."""
-        controller = self.design(values)
+        controller = self.finished(self.design(values))
         return controller.sampled(self.dt) if self.dt else controller
+
+    def sampled_tracking(self, system: LinearSystem) -> LinearSystem:
+        """Sample a continuous system that has the anti-windup input, if the controller is sampled.
+
+        A sampled controller learns what was applied one sample later.
+        """
+        if not self.dt:
+            return system
+        unit = np.eye(system.n_outputs)
+        late = LinearSystem(0 * unit, unit, unit, 0 * unit, dt=self.dt)
+        others = LinearSystem.identity(system.n_inputs - len(unit))
+        return system.discretize(self.dt, "tustin") @ block_diagonal([others, late])

@@ -256,7 +256,8 @@ def _controller_result(
     structure = setup.structures[name]
     controller = structure.build(values)
     loop = analyze(controller)
-    notes, rounded = [*loop.notes, *setup.problem.notes, *controller.notes], None
+    causes = structure.explain_instability() if loop.stable is False else ()
+    notes, rounded = [*causes, *loop.notes, *setup.problem.notes, *controller.notes], None
     if tuning is not None or setup.table.control_system is not None:
         try:
             rounded = rounded_settings(setup, name, values, analyze)

@@ -50,8 +50,8 @@ OMEGA = np.geomspace(1e-4, 1e2, 61)
 S = 1j * OMEGA
 
 
-def make(kind, G, Gd=None, **keys):
-    plant = make_problem(G, **({"Gd": Gd} if Gd else {})).plant
+def make(kind, G, Gd=None, plant=None, **keys):
+    plant = make_problem(G, **({"Gd": Gd} if Gd else {}), **(plant or {})).plant
     structure = FAMILIES[kind]
     return structure(structure.table_type.read({"type": kind, **keys}), plant)
 

@@ -83,3 +83,26 @@ def test_the_tuner_sees_the_reduced_controller(keys):
     structure = make(KIND, PID12, PID12_GD, parameters=PAPER, **keys)
     assert mismatch(structure) < 1e-8
     assert np.abs(loop_gain(structure)[:, 1, 0]).max() > 1e-2
+
+
+def column(**keys):
+    """After Ogunnaike and Ray, with the delay at its third input that makes it realisable."""
+    third = ["-34.68exp(-7s)/(8.1s+1)", "46.2exp(-7s)/(10.9s+1)", OGUNNAIKE_RAY[2][2]]
+    plant = [*OGUNNAIKE_RAY[:2], third]
+    return make("inverted_decoupling", plant, input_dynamics=[1, 1, "exp(-1.8s)"], **keys)
+
+
+def test_the_default_keeps_the_ideal_elements_where_reduced_ones_are_unstable():
+    structure = column()
+    values = structure.values()
+    delays, times = np.array([2.6, 3, 2.8]), np.array(list(values.values()))
+    expected = np.exp(-np.outer(S, delays)) / np.outer(S, times)
+    assert loop_gain(structure) == pytest.approx(expected[:, None] * np.eye(3), rel=1e-6, abs=1e-6)
+    assert is_stable(structure) and "ideal elements are kept" in structure.build(values).notes[1]
+
+
+def test_a_reduction_that_was_asked_for_stays_and_names_the_remedy():
+    structure = column(reduction="pid")
+    values = structure.values()
+    assert not is_stable(structure) and structure.stabilizes(values) is False
+    assert 'Use reduction = "none"' in structure.build(values).notes[1]

@@ -15,6 +15,7 @@ from controllers.plants import (
     mismatch,
 )
 from loop.loops import DISTILLATION, WOOD_BERRY
+from simulation.runs import simulate
 
 from robustdesign import InputError
 
@@ -107,7 +108,7 @@ def test_the_imc_pid_is_the_imc_controller_at_low_frequency(plant):
     [
         ("1/(s+1)^3", {"filter": "1/(s+1)"}, "improper"),
         ("1/(s+1)", {"filter": "2/(s+1)"}, "steady gain must be 1"),
-        ("1/(s-1)", {}, "stable"),
+        ([["1/(s-1)", 0], [0, "(s-1)/(s+1)^2"]], {}, "both a pole and a zero at 1"),
         ([["1/(s+1)", "2/(s+1)"], ["2/(s+2)", "4/(s+2)"]], {}, "singular"),
         ([["1/(s+1)", "2/(s+1)"]], {}, "as many inputs as outputs"),
     ],
@@ -116,3 +117,43 @@ def test_faults_name_their_cause(plant, keys, message):
     with pytest.raises(InputError, match=message):
         structure = make("imc", plant, **keys)
         structure.build(structure.values())
+
+
+def test_an_unstable_lag_gets_the_pi_of_the_textbook():
+    """Morari and Zafiriou (1989): F = (g s + 1)/(lambda s + 1)^2 is 1 at the pole, so g = 1.25."""
+    structure = make("imc", "1/(s-1)", parameters={"lambda": 0.5})
+    controller = structure.build(structure.values())
+    assert controller.response(S.imag).feedback[0, 0] == pytest.approx((1.25 * S + 1) / (0.25 * S))
+    assert controller.system.a.tolist() == [[0]]
+
+
+def test_an_unstable_lag_keeps_its_dead_time_and_hides_no_mode():
+    structure = make("imc", "2exp(-0.5s)/(s-1)", parameters={"lambda": 1})
+    lead = 4 * np.exp(0.5) - 1
+    expected = np.exp(-0.5 * S) * (lead * S + 1) / (S + 1) ** 2
+    assert complementary(structure)[:, 0, 0] == pytest.approx(expected, abs=1e-4)
+    table = {"type": "imc", "parameters": {"lambda": 1}}
+    response = simulate("2exp(-0.5s)/(s-1)", table, duration=100, inputs={"u1": 1})
+    assert response.steady_state_error["y1"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("plant", "keys"),
+    [
+        ("(5-s)/((s-1)(s+3))", {}),
+        ("1/(s^2-0.2s+4)", {}),
+        ("1/(s^2+2)", {}),
+        ("1/(s(s-1)^2)", {}),
+        ("exp(-0.2s)/(s(s-1))", {}),
+        ("exp(-0.4s)/(s-1)", {"reduction": "pid"}),
+        ("exp(-0.4s)/(s-1)", {"sample_time": 0.01}),
+        ([["1/(s-1)", "1/(s+2)"], ["3/(s-1)", "(1-s/4)/(s+1)^2"]], {}),
+        ([["1/(s-1)", "1/(s+2)"], ["3/(s-1)", "(1-s/4)/(s+1)^2"]], {"allpass": "inner"}),
+        ([["exp(-0.2s)/(s-1)", "exp(-0.2s)/(s+1)"], ["0.5exp(-0.4s)/(s-1)", "exp(-0.4s)/s"]], {}),
+        ([["exp(-0.1s)/(s-1)", "0.3exp(-0.3s)/(s+1)"], ["exp(-s)/(s+2)", "exp(-0.2s)/(s+1)"]], {}),
+    ],
+)
+def test_an_unstable_plant_starts_stable(plant, keys):
+    structure = make("imc", plant, **keys)
+    assert is_stable(structure) and mismatch(structure) < 1e-4
+    assert not len(structure.build(structure.values()).system.removable)

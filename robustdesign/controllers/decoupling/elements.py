@@ -41,6 +41,11 @@ class Element(NamedTuple):
         """Evaluate at the points `s`."""
         return self.shape.at(s) * np.exp(-self.delay * s) if self.delay else self.shape.at(s)
 
+    def transfer(self) -> Transfer:
+        """Return the element as a transfer function."""
+        shape = self.shape if isinstance(self.shape, Transfer) else self.shape.transfer()
+        return shape * Transfer.from_roots(1.0, delay=self.delay)
+
     def realize(self) -> LinearSystem:
         """Return a state space with the exact delay."""
         shape = self.shape

@@ -23,9 +23,14 @@ from robustdesign.common.tables import Several
 from robustdesign.controllers.antiwindup import back_calculation
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.decoupling.elements import Element
-from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape
+from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape, runs_away
 from robustdesign.controllers.design.keys import for_each_output, read_pairing
-from robustdesign.controllers.design.model import ModelTable, design_model
+from robustdesign.controllers.design.model import (
+    ModelTable,
+    controlled_part,
+    design_models,
+    require_invertible,
+)
 from robustdesign.controllers.design.plant_properties import all_poles, require_stable
 from robustdesign.controllers.design.row_rules import (
     Rule,
@@ -39,6 +44,7 @@ from robustdesign.controllers.family import ContinuousFamily, ControllerTable, V
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
 from robustdesign.numerics import stacks
+from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
@@ -49,6 +55,8 @@ _METHOD = "inverted decoupling"
 # The integral time over the time of the measurement filter (Åström and Hägglund, 2006).
 _FILTER_RATIO = 20.0
 _SLOWNESS = (1.0, 3.0, 0.3, 10.0)
+# Elements that end as PID blocks need only a rough model of a large plant.
+_MODEL_ERROR = 1e-2
 
 
 class DecouplingTable(ControllerTable):
@@ -70,11 +78,17 @@ class DecouplingFamily(ContinuousFamily):
 
     def __init__(self, table: DecouplingTable, plant: Plant) -> None:
         super().__init__(table, plant)
-        self.model = plant = design_model(table.model, plant, _METHOD)
+        require_invertible(plant, table.model, _METHOD)
         self.table = table
+        models = design_models(controlled_part(plant), table.model, _MODEL_ERROR, table.feedforward)
+        self.design_on(models, self._prepare)
+
+    def _prepare(self, plant: Plant) -> None:
+        table = self.table
+        self.model = plant = _minimum_phase(plant) if self.basis.note else plant
         if table.feedforward and not plant.disturbances:
             raise InputError("needs a measured disturbance; give the plant a Gd", "feedforward")
-        loads = plant.Gd if table.feedforward else plant.Gd[:, :0]
+        loads = plant.Gd if table.feedforward else plant.G[:, :0]
         whole = plant.G.beside(loads)
         if not all(g.is_single for row in whole.rows for g in row):
             raise InputError(
@@ -86,13 +100,6 @@ class DecouplingFamily(ContinuousFamily):
         self.extra = self._read_dynamics()
         model = plant.G if self.extra is None else plant.G @ self.extra
         pairs = self._configuration(model)
-        shapes: Sequence[Shape | None] = table.shapes or [None]
-        self.loops = []
-        for i, shape in enumerate(for_each_output(shapes, plant, "shapes")):
-            with at("shapes", i):
-                rows = model.rows[i], loads.rows[i]
-                reduce = table.reduction == "pid"
-                self.loops.append(DecoupledLoop(str(i + 1), *rows, pairs[i], shape, reduce))
         self.invertible = has_stable_inverse(split_rows(model, pairs)[1])
         if self.invertible is False:
             raise InputError(
@@ -101,11 +108,35 @@ class DecouplingFamily(ContinuousFamily):
                 'use type = "imc" or "pid"',
                 "type",
             )
-        self._suggested = self._suggestions()
+        self.reduce, self._spoilt = table.reduction == "pid", False
+        self._make_loops(model, loads, pairs)
+        if self.reduce and self._elements_run_away():
+            # The ideal elements serve instead, unless the user has asked for the reduced ones.
+            self.reduce = False
+            self._make_loops(model, loads, pairs)
+            self._spoilt = not self._elements_run_away()
+            if not self._spoilt or "reduction" in table.model_fields_set:
+                self.reduce = True
+                self._make_loops(model, loads, pairs)
         self.parameters = resolve_parameters(table.parameters, self._suggested)
         for name, parameter in self.parameters.items():
             if parameter.bounds[0] <= 0:
                 raise InputError("must be greater than 0", "parameters", name)
+
+    def _make_loops(
+        self, model: TransferMatrix, loads: TransferMatrix, pairs: dict[int, int]
+    ) -> None:
+        shapes: Sequence[Shape | None] = self.table.shapes or [None]
+        self.loops = []
+        for i, shape in enumerate(for_each_output(shapes, self.model, "shapes")):
+            with at("shapes", i):
+                rows = model.rows[i], loads.rows[i]
+                self.loops.append(DecoupledLoop(str(i + 1), *rows, pairs[i], shape, self.reduce))
+        self._suggested = self._suggestions()
+
+    def _elements_run_away(self) -> bool:
+        """Whether the loop that the elements form among the inputs is unstable by itself."""
+        return runs_away(self.loops, self.guesses()[0])
 
     def _read_dynamics(self) -> TransferMatrix | None:
         if self.table.input_dynamics is None:
@@ -176,7 +207,7 @@ class DecouplingFamily(ContinuousFamily):
         powers = {"time": 1, "rad/time": -1, "": 0}
         return [
             {name: s.scale * slowness ** powers[s.unit] for name, s in self._suggested.items()}
-            for slowness in _SLOWNESS
+            for slowness in self.slowness(_SLOWNESS)
         ]
 
     def _filter_time(self, loop: DecoupledLoop, elements: LoopElements, values: Values) -> float:
@@ -220,14 +251,7 @@ class DecouplingFamily(ContinuousFamily):
 
     def antiwindup(self, values: Values) -> LinearSystem:
         """Give each PI its own back-calculation, and the cross elements the applied inputs."""
-        system = self._connected(values, tracking=True)
-        if not self.dt:
-            return system
-        # A sampled controller learns what was applied one sample later.
-        unit = np.eye(len(self.loops))
-        late = LinearSystem(0 * unit, unit, unit, 0 * unit, dt=self.dt)
-        others = LinearSystem.identity(system.n_inputs - len(unit))
-        return system.discretize(self.dt, "tustin") @ block_diagonal([others, late])
+        return self.sampled_tracking(self.on_all_outputs(self._connected(values, tracking=True)))
 
     def _connected(self, values: Values, tracking: bool) -> LinearSystem:
         """Return the system from r, y and d; if `tracking`, from applied less commanded u too."""
@@ -291,7 +315,7 @@ class DecouplingFamily(ContinuousFamily):
             terms += [f"K{n}_{k + 1} u{k + 1}" for k in loop.cross]
             terms += [f"K{n}_d{k + 1} d{k + 1}" for k in loop.loads]
             laws.append(f"u{j} = K{n}_{j} ({' + '.join(terms)}), for {loop.formula()}")
-        if self.table.reduction == "pid":
+        if self.reduce:
             laws.append(f"each K = {PID_FORM}" + ", behind its delay" * self.has_delays())
         if self.extra is not None:
             laws.append("each u then passes through its input_dynamics")
@@ -310,6 +334,12 @@ class DecouplingFamily(ContinuousFamily):
             for output, loop in zip(plant.outputs, self.loops, strict=True)
             for j in loop.approximated
         ]
+        if self._spoilt:
+            remedy = 'Use reduction = "none".' if self.reduce else "So the ideal elements are kept."
+            notes.append(
+                "Reduced to PID blocks, the cross elements form an unstable loop among the inputs, "
+                f"which no tuning mends. {remedy}"
+            )
         if self.invertible is None:
             notes.append(
                 "At high frequency the cross paths are as strong as the direct ones, so exact "
@@ -317,7 +347,38 @@ class DecouplingFamily(ContinuousFamily):
             )
         return tuple(notes)
 
+    def explain_instability(self) -> tuple[str, ...]:
+        """Point to the reduction, which is the one approximation in the method."""
+        notes = super().explain_instability()
+        if self.reduce and not self._spoilt:
+            hint = 'The elements are reduced to PID blocks; reduction = "none" decouples exactly.'
+            return (*notes, hint)
+        return notes
+
+    def stabilizes(self, values: Values) -> bool | None:
+        """Spare the tuner the search, where the reduction has made the elements unstable."""
+        return False if self.reduce and self._spoilt and runs_away(self.loops, values) else None
+
     def has_delays(self) -> bool:
         """Say whether the controller itself holds a delay."""
         extra = [g for row in self.extra.rows for g in row] if self.extra else []
         return any(g.delay for g in extra) or any(loop.has_delays for loop in self.loops)
+
+
+def _minimum_phase(plant: Plant) -> Plant:
+    """Mirror the elements' zeros into the left half plane, and keep their gains.
+
+    Reduction scatters zeros at high frequency, for which no pairing would obey the rules.
+    """
+
+    def mirrored(element: Transfer) -> Transfer:
+        if element.is_zero or not element.is_single:
+            return element
+        zeros = element.zeros[element.zeros.real > 0]
+        return element * Transfer.from_roots((-1.0) ** len(zeros), -zeros.conj(), zeros)
+
+    g = TransferMatrix(map(mirrored, row) for row in plant.G.rows)
+    names: dict[str, Any] = {"inputs": plant.inputs, "outputs": plant.outputs}
+    if plant.disturbances:
+        names |= {"Gd": plant.Gd, "disturbances": plant.disturbances}
+    return plant_from_matrices(g, **names)

@@ -9,12 +9,15 @@ import numpy as np
 from robustdesign.common.errors import InputError
 from robustdesign.controllers.decoupling.elements import Element, reduced
 from robustdesign.controllers.design.plant_properties import integrators, time_range
+from robustdesign.controllers.design.row_rules import has_stable_inverse
 from robustdesign.controllers.family import Recent, Values
 from robustdesign.controllers.parameters import Suggestion
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
 Shape = Literal["first_order", "second_order"]
+
+_PHASE_DRAWS = 200
 
 
 class LoopElements(NamedTuple):
@@ -165,3 +168,28 @@ class DecoupledLoop:
         if self.kept.delay:
             text += f" exp(-{self.kept.delay:g} s)"
         return text + " times an all-pass" * bool(len(self.kept.zeros))
+
+
+def runs_away(loops: Sequence[DecoupledLoop], values: Values) -> bool:
+    """Whether ``u = direct cross u``, the loop among the inputs, is unstable with no error in it.
+
+    Where its delayed paths are too strong at high frequency for a count of its zeros, it is
+    unstable if some phases of those paths give it a gain of 1 or more.
+    """
+    size = len(loops)
+    rows = [[Transfer.constant(i == j) for j in range(size)] for i in range(size)]
+    for loop in loops:
+        elements = loop.elements(values)
+        for j, cross in elements.cross.items():
+            rows[loop.input][j] = -(elements.direct.transfer() * cross.transfer())
+    paths = [g for row in rows for g in row]
+    if any(g.relative_degree < 0 or (g.poles.real >= 0).any() for g in paths):
+        return False
+    stable = has_stable_inverse(TransferMatrix(rows))
+    if stable is not None:
+        return not stable
+    gains = np.reshape([g.gain * (g.relative_degree == 0) for g in paths], (size, size))
+    late = np.reshape([g.delay > 0 for g in paths], (size, size))
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((_PHASE_DRAWS, size, size)))
+    around = np.linalg.pinv(gains * ~late) @ (gains * late * phases)
+    return bool(np.abs(np.linalg.eigvals(around)).max() >= 1)

@@ -24,21 +24,22 @@ def for_each_output(values: Sequence[T], plant: Plant, key: str) -> list[T]:
 
 def read_pairing(value: Any, plant: Plant) -> dict[int, int] | None:
     """Read the key ``pairing`` as the input of each output; None stands for "auto"."""
+    controlled = [plant.outputs[output] for output in plant.controlled]
     with at("pairing"):
         if isinstance(value, str):
             if find_name(value, ["auto", "diagonal"], "option") == "auto":
                 return None
-            return {k: k for k in range(min(len(plant.outputs), len(plant.inputs)))}
+            return dict(zip(plant.controlled, range(len(plant.inputs)), strict=False))
         if isinstance(value, Sequence):
-            if len(value) != len(plant.outputs):
+            if len(value) != len(controlled):
                 raise InputError(
                     f"lists {len(value)} inputs, but needs one for each of the "
-                    f"{len(plant.outputs)} outputs"
+                    f"{len(controlled)} outputs"
                 )
-            value = dict(zip(plant.outputs, value, strict=True))
+            value = dict(zip(controlled, value, strict=True))
         if not isinstance(value, Mapping) or not value:
             raise InputError(
-                f'expected "auto", "diagonal" or a table such as {{ {plant.outputs[0]} = '
+                f'expected "auto", "diagonal" or a table such as {{ {controlled[0]} = '
                 f'"{plant.inputs[0]}" }}, got {describe(value)}'
             )
         pairs = {

@@ -16,7 +16,7 @@ def require_stable(poles: ComplexArray, method: str) -> None:
         place = f"{pole.real:.4g}" + (f" ± {abs(pole.imag):.4g}j" if pole.imag else "")
         raise InputError(
             f"{method} needs a stable or integrating plant, but this one is unstable, with a pole "
-            f'at {place}; use type = "pid" or "transfer"',
+            f'at {place}; use type = "imc" or "pid"',
             "type",
         )
 
@@ -67,6 +67,23 @@ def in_continuous_time(matrix: TransferMatrix) -> TransferMatrix:
     return TransferMatrix([_matched(g, matrix.dt) for g in row] for row in matrix.rows)
 
 
+def as_sampled(matrix: TransferMatrix, dt: float) -> TransferMatrix:
+    """Return a model in s that lags as much as the plant does for a controller sampled at `dt`."""
+    if not dt:
+        return matrix
+
+    def late(own: Transfer, model: Transfer) -> Transfer:
+        # The hold is half a sample late; a discrete plant shows its lag in its phase near 0.
+        wait, omega = dt / 2, 1e-5 / dt
+        if matrix.dt and not own.is_zero:
+            wait = -float(np.angle(own.at(np.exp(1j * omega * dt)) / model.at(1j * omega))) / omega
+            wait = max(round(wait / dt, 3) * dt, -model.delay)
+        return model * Transfer.from_roots(1.0, delay=wait)
+
+    pairs = zip(matrix.rows, in_continuous_time(matrix).rows, strict=True)
+    return TransferMatrix(map(late, *rows) for rows in pairs)
+
+
 def _matched(element: Transfer, dt: float) -> Transfer:
     if element.is_zero:
         return element
@@ -98,3 +115,19 @@ def gain_inverse(gain: RealArray) -> RealArray:
     cols = np.abs(gain / rows).max(axis=0, keepdims=True)
     cols[cols == 0] = 1
     return np.asarray(np.linalg.pinv(gain / rows / cols, rcond=1e-12) / cols.T / rows.T)
+
+
+def pade(element: Transfer, order: int) -> Transfer:
+    """Return the element with each delay replaced by its Padé approximant of order 1 or 2."""
+
+    def rational(part: Transfer) -> Transfer:
+        t = part.delay
+        below = np.array([t / 2, 1.0] if order == 1 else [t * t / 12, t / 2, 1.0])
+        above = below * (-1.0) ** np.arange(order, -1, -1)
+        return undelayed(part) * Transfer.from_polynomials(above, below)
+
+    top, bottom = (
+        Transfer.sum(map(rational, single_terms(Transfer(terms))))
+        for terms in (element.terms, element.divisor)
+    )
+    return top / bottom

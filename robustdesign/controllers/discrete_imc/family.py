@@ -22,6 +22,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Positive, PositiveCount, Several, Table
 from robustdesign.controllers.controller import Controller, Gains, Settings
+from robustdesign.controllers.design.model import controlled_part, design_models
 from robustdesign.controllers.discrete_imc.design import (
     Factors,
     FilterEquation,
@@ -109,7 +110,7 @@ class DiscreteImcFamily(ControllerFamily):
 
     def __init__(self, table: DiscreteImcTable, plant: Plant) -> None:
         super().__init__(table, plant)
-        if (len(plant.outputs), len(plant.inputs)) != (1, 1):
+        if (len(plant.controlled), len(plant.inputs)) != (1, 1):
             raise InputError(
                 "discrete IMC needs a plant with one input and one output; for more, use "
                 'type = "imc" with a sample_time',
@@ -118,6 +119,10 @@ class DiscreteImcFamily(ControllerFamily):
         if not self.dt:
             raise InputError("this key is required for a continuous plant", "sample_time")
         self.table = table
+        self.design_on(design_models(controlled_part(plant)), self._prepare)
+
+    def _prepare(self, plant: Plant) -> None:
+        table = self.table
         self.factors = Factors.of(plant, self.dt, table.invert_negative_zeros)
         modes = self._modes()
         order = table.order or len(modes) + 1
@@ -135,7 +140,12 @@ class DiscreteImcFamily(ControllerFamily):
 
     def guesses(self) -> list[dict[str, float]]:
         """Return filter time constants of the order of the plant's effective dead time."""
-        return [{"lambda": factor * self.typical} for factor in (2.0, 0.5, 8.0)]
+        return [{"lambda": factor * self.typical} for factor in self.slowness((2.0, 0.5, 8.0))]
+
+    @property
+    def stable_by_construction(self) -> bool:
+        """With the plant as its model, every ``lambda`` stabilises."""
+        return self.basis.exact and not self.plant.model.hidden
 
     def response(self, values: Values, omega: RealArray) -> Gains:
         """Return the frequency response quickly, without a realisation."""
@@ -152,7 +162,7 @@ class DiscreteImcFamily(ControllerFamily):
         common = shift ** (factors.lag - factors.delay) * product(factors.stable_poles)
         common = (common / (factors.good_gain * below))[None, None]
         setpoint = common * numerator[0] if self.table.prefilter else None
-        return Gains(common * polyval(difference, numerator), setpoint)
+        return self.gains_on_all_outputs(Gains(common * polyval(difference, numerator), setpoint))
 
     def build(self, values: Values) -> Controller:
         """Return the controller, with its polynomials as settings."""
@@ -160,7 +170,7 @@ class DiscreteImcFamily(ControllerFamily):
         setpoint = numerator[:1] if self.table.prefilter else numerator
         system = realize(self.factors, self.own_modes, setpoint, numerator, quotient, self.dt)
         silent = np.zeros((2, len(self.plant.disturbances)))
-        return Controller(
+        controller = Controller(
             system.wired(np.eye(1), np.hstack([np.eye(2), silent])),
             n_measurements=1,
             settings=self._settings(pole, setpoint, numerator, quotient),
@@ -168,6 +178,7 @@ class DiscreteImcFamily(ControllerFamily):
             "R/S = F / (Pg (1 - Pb F)), F = FN/FD, Pb FN + D Q = FD",
             notes=self._notes(quotient),
         )
+        return self.finished(controller)
 
     def _modes(self) -> ComplexArray:
         """Return the roots of D."""

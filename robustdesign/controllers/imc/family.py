@@ -18,7 +18,12 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import PositiveCount, Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.design.keys import for_each_output
-from robustdesign.controllers.design.model import ModelTable, design_model
+from robustdesign.controllers.design.model import (
+    ModelTable,
+    controlled_part,
+    design_models,
+    require_invertible,
+)
 from robustdesign.controllers.design.plant_properties import leaky, time_range
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Recent, Values
 from robustdesign.controllers.imc.as_pid import PidEquivalent
@@ -30,7 +35,6 @@ from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
 from robustdesign.numerics import stacks
 from robustdesign.plants.formulas.expression import Expression, read_expression
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.inverse import column_degrees
 from robustdesign.systems.state_space import LinearSystem, hstack
 
 # The filter time constants of the starting points, in the lag that cannot be inverted.
@@ -54,8 +58,12 @@ class ImcFamily(ContinuousFamily):
 
     def __init__(self, table: ImcTable, plant: Plant) -> None:
         super().__init__(table, plant)
-        self.model = plant = design_model(table.model, plant, "IMC")
+        require_invertible(plant, table.model, "IMC")
         self.table = table
+        self.design_on(design_models(controlled_part(plant), table.model), self._prepare)
+
+    def _prepare(self, plant: Plant) -> None:
+        self.model, table = plant, self.table
         self.equivalent: PidEquivalent | None = None
         if table.reduction == "none":
             self.inversion = Inversion.of(plant, table.allpass)
@@ -69,10 +77,8 @@ class ImcFamily(ContinuousFamily):
                 "reduction",
             )
         self._series = self.inversion.series(HIGHEST_TYPE + 1)
-        degrees = column_degrees(self.inversion.factors.inverse)
         self.channels = [
-            FilterChannel(j, loop_type, self._series, degrees)
-            for j, loop_type in enumerate(self._types())
+            FilterChannel(j, loop_type, self.inversion) for j, loop_type in enumerate(self._types())
         ]
         self.filters = self._read_filters()
         self._typical = self._typical_times()
@@ -86,7 +92,10 @@ class ImcFamily(ContinuousFamily):
         # A delayed denominator could hide an unstable pole from the Padé model.
         plain = all(len(g.divisor) == 1 for row in plant.G.rows for g in row)
         perfect = exact or (self.inversion.model is not None and plain)
-        self._sound = perfect and not (self.dt or table.model or plant.model.hidden)
+        self._sound = perfect and self.basis.exact and not (self.dt or self.plant.model.hidden)
+        # With a delay, the realisation for an unstable plant is accurate but not exact.
+        self._approximate = self.inversion.is_unstable and bool(self.inversion.delays.any())
+        self._sound &= not self._approximate
         self._columns: Recent[FilterColumn] = Recent(8 * len(self.channels))
         self._grids: Recent[tuple[ComplexArray, ...]] = Recent(4)
 
@@ -141,7 +150,8 @@ class ImcFamily(ContinuousFamily):
 
     def guesses(self) -> list[dict[str, float]]:
         """Return filters of several speeds."""
-        return [{name: x * time for name, time in self._typical.items()} for x in _SLOWNESS]
+        factors = self.slowness(_SLOWNESS)
+        return [{name: x * time for name, time in self._typical.items()} for x in factors]
 
     def _filter(self, values: Values) -> list[FilterColumn]:
         return [
@@ -161,6 +171,8 @@ class ImcFamily(ContinuousFamily):
         columns = self._filter(values)
         if self.equivalent is not None:
             return Gains(self._pid(columns).at(s)[None, None])
+        if self._approximate:
+            return self.design(values).at(s)
         size, length = len(columns), max(len(column.denominator) for column in columns)
         inverse, error, powers = self._grids.get((s.tobytes(), length), self._on_grid, s, length)
         # N, and D - N: its constant term is exactly 0, which keeps low frequencies accurate.
@@ -193,7 +205,7 @@ class ImcFamily(ContinuousFamily):
         columns = self._filter(values)
         settings = self._settings(columns)
         filters = ", ".join(expression.text for expression in self.filters)
-        lead = "(I + lead s + ...) " if any(c.loop_type > 1 for c in self.channels) else ""
+        lead = "(I + lead s + ...) " if any(c.lead_degree for c in self.channels) else ""
         form = f"K = Q (I - G Q)^-1, Q = G^-1 P_A F, F = {lead}diag({filters})"
         if self.equivalent is None:
             feedback = feedback_form(self.inversion, columns, self._loop_types(columns))
@@ -227,6 +239,11 @@ class ImcFamily(ContinuousFamily):
         return settings
 
     def _notes(self) -> tuple[str, ...]:
+        if self._approximate:
+            return (
+                "The plant is unstable, so the dead time of the internal model is realised as a "
+                "finite memory, whose modes are all stable. This form has no anti-windup.",
+            )
         if self.inversion.exact or not len(self.model.loop.delays):
             return ()
         if self.equivalent is not None:
@@ -243,9 +260,14 @@ class ImcFamily(ContinuousFamily):
         inversion = self.inversion
         return bool(inversion.delays.any() or len(inversion.adapter.delays) or inversion.model)
 
-    def stabilizes(self, values: Values) -> bool | None:
+    @property
+    def stable_by_construction(self) -> bool:
         """With the plant as its model, any stable filter of a high enough type stabilises."""
-        if not self._sound:
+        return self._sound
+
+    def stabilizes(self, values: Values) -> bool | None:
+        """Trust the theory, unless the plant is so large that rounding may spoil the design."""
+        if not self._sound or self.basis.large:
             return None
         try:
             self._filter(values)
@@ -255,7 +277,7 @@ class ImcFamily(ContinuousFamily):
 
     def antiwindup(self, values: Values) -> LinearSystem:
         """With delays, drive the internal model by the applied input, so that Q acts alone."""
-        if not self.has_delays():
+        if not self.has_delays() or self.inversion.is_unstable:
             return super().antiwindup(values)
         system = self.build(values).system
         time = self.tracking_time or max(
@@ -263,5 +285,5 @@ class ImcFamily(ContinuousFamily):
         )
         model = leaky(self.model.G, time).realize()
         model = model.discretize(self.dt) if self.dt else model
-        as_setpoint = np.eye(system.n_inputs)[:, : model.n_outputs]
+        as_setpoint = np.eye(system.n_inputs)[:, self.plant.controlled]
         return system @ hstack([LinearSystem.identity(system.n_inputs), as_setpoint @ model])

@@ -5,6 +5,10 @@ has m integrators. Where the plant integrates, Q has a zero at 0 that cancels on
 integrator is hidden from u, and would leave the closed loop with a mode that never decays. The
 hidden directions are known in closed form, from the plant's own drift. So they are removed exactly,
 and not by a decision on a numerical rank.
+
+The same holds for an unstable pole of the plant, unless there is dead time. For that case let M be
+stable, with its zeros at the plant's lasting modes. Then ``K = X Y^-1``, where ``X = Q M^-1`` and
+``Y = (I - G Q) M^-1`` are both stable, and are realised so (see `design.lasting_modes`).
 """
 
 from dataclasses import replace
@@ -13,9 +17,12 @@ import numpy as np
 from scipy import linalg
 
 from robustdesign.common.arrays import RealArray
+from robustdesign.controllers.antiwindup import mirroring_gain
+from robustdesign.controllers.design.lasting_modes import stable_difference
 from robustdesign.controllers.imc.filter import FilterColumn
 from robustdesign.controllers.imc.inversion import Inversion
 from robustdesign.numerics.polynomials import companion
+from robustdesign.systems.reduction import split_stable
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
 
 _ROUNDING = 1e-11
@@ -29,16 +36,43 @@ def feedback_form(
     forward = _forward(inversion, columns)
     if inversion.model is not None:
         return forward[:size, :].feedback(inversion.model, sign=1).balanced()
+    if inversion.is_unstable and inversion.delays.any():
+        return _coprime_form(inversion, forward)
     back = np.hstack([np.zeros((size, size)), np.eye(size)])
     hidden = _hidden_signals(inversion, types)
     if not inversion.delays.any():
         closed = forward.looped(back)[:size, :]
-        exact = _with_exact_integrators(closed, forward, types, hidden)
+        chains = _rest_states(forward, types)
+        if inversion.is_unstable:
+            # Where `forward` stands while v is one of the plant's own growing outputs.
+            growing = inversion.lasting[1]
+            states = linalg.solve_sylvester(-forward.a, growing.a, forward.b @ growing.c)
+            _, across, others = _coordinates(states)
+            a, b, c = across @ closed.a[:, others], across @ closed.b, closed.c[:, others]
+            closed, chains = LinearSystem(a, b, c, closed.d), across @ chains
+        exact = _with_exact_integrators(closed, chains, types, hidden)
         return (inversion.adapter @ exact).balanced()
     # Behind a delay no finite state space can drop these modes, so they are declared instead.
     delayed = block_diagonal([inversion.adapter, LinearSystem.delay(inversion.delays)]) @ forward
     closed = delayed.looped(back)[:size, :]
     return replace(closed, removable=np.zeros(hidden.shape[1], complex)).balanced()
+
+
+def _coprime_form(inversion: Inversion, forward: LinearSystem) -> LinearSystem:
+    """Return ``X Y^-1``, for a plant that is unstable and has dead time."""
+    size = forward.n_inputs
+    lasting = split_stable(inversion.core)[1]
+    a = lasting.a
+    # The modes as the outputs show them, behind their delays.
+    c = np.array(
+        [row @ linalg.expm(-a * t) for row, t in zip(lasting.c, inversion.delays, strict=True)]
+    )
+    injection = mirroring_gain(a, c, 1 / float(np.abs(lasting.poles()).max()), 0.0)
+    undo = LinearSystem(a, injection, c, np.eye(size))
+    both = forward @ undo
+    top = inversion.adapter @ split_stable(both[:size, :])[0]
+    controller = top @ stable_difference(undo, both[size:, :], inversion.delays).inverse()
+    return controller.balanced()
 
 
 def _forward(inversion: Inversion, columns: list[FilterColumn]) -> LinearSystem:
@@ -75,17 +109,21 @@ def _hidden_signals(inversion: Inversion, types: list[int]) -> RealArray:
     )
 
 
-def _with_exact_integrators(
-    closed: LinearSystem, forward: LinearSystem, types: list[int], hidden: RealArray
-) -> LinearSystem:
-    """Make the integrators of `closed` states of their own, and drop those in `hidden`."""
+def _rest_states(forward: LinearSystem, types: list[int]) -> RealArray:
+    """Return where `forward` rests under a step, a ramp, ... at each input, as columns."""
     settled, states = [], -forward.b
     factored = linalg.lu_factor(forward.a)
     for _ in range(max(types)):
         states = linalg.lu_solve(factored, states)
         settled.append(states)
-    # Where `forward` rests under a step, a ramp, ...: in `closed` each is the next one's rate.
-    chains = np.transpose([settled[k][:, j] for j, n in enumerate(types) for k in range(n)])
+    return np.transpose([settled[k][:, j] for j, n in enumerate(types) for k in range(n)])
+
+
+def _with_exact_integrators(
+    closed: LinearSystem, chains: RealArray, types: list[int], hidden: RealArray
+) -> LinearSystem:
+    """Make the integrators of `closed` states of their own, and drop those in `hidden`."""
+    # In `closed`, each of the rest states in `chains` is the next one's rate.
     shift = linalg.block_diag(*(np.eye(n, k=1) for n in types))
     along, across, others = _coordinates(chains)
     _, shown, kept = _coordinates(hidden)

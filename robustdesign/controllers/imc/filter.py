@@ -4,6 +4,9 @@ A loop of type m follows polynomials of degree m - 1 with no offset: steps for 1
 column of the sensitivity ``I - P_A F`` must then start with ``s^m``, so F must agree with
 ``P_A^-1`` in the first m terms of their series at 0. The stated filter f is therefore multiplied by
 a lead, the first m terms of the series of ``P_A^-1 / f`` (Morari and Zafiriou, 1989).
+
+If the output's row of the plant has unstable poles, the sensitivity must vanish there as well, or
+the loop is not internally stable. The lead then interpolates ``P_A^-1 / f`` at those poles too.
 """
 
 import math
@@ -13,7 +16,10 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.numerics.polynomials import from_roots, series_quotient
+from robustdesign.controllers.design.lasting_modes import Interpolation
+from robustdesign.controllers.imc.inversion import Inversion
+from robustdesign.numerics.polynomials import from_roots
+from robustdesign.systems.inverse import column_degrees
 from robustdesign.systems.transfer import Transfer
 
 HIGHEST_TYPE = 4
@@ -31,7 +37,7 @@ class FilterColumn:
     denominator : ndarray
         It starts with 1.
     lead : ndarray
-        The polynomials that the stated filter was multiplied by, to give it its type.
+        The polynomials that the stated filter was multiplied by, to meet the conditions above.
     """
 
     numerator: RealArray
@@ -57,28 +63,25 @@ class FilterChannel:
     channel : int
     loop_type : int
         The order of the zero at 0 that this column of the sensitivity is to have.
-    series : ndarray
-        The Taylor coefficients of the all-pass factor.
-    degrees : list of int
-        By how much each column of the plant's inverse is improper.
+    inversion : Inversion
     """
 
-    def __init__(self, channel: int, loop_type: int, series: RealArray, degrees: list[int]) -> None:
+    def __init__(self, channel: int, loop_type: int, inversion: Inversion) -> None:
         self.channel, self.loop_type = channel, loop_type
-        undone = [np.eye(len(degrees))[channel]]
-        for power in range(1, loop_type):
-            undone.append(-sum(series[power - k] @ undone[k] for k in range(power)))
-        # The series of this column of P_A^-1; only the inner factor fills the other rows.
-        self._undone = np.transpose(undone)
-        touched = self._undone.any(axis=1)
-        self.least_degree = max(1, *np.array(degrees)[touched].tolist()) + loop_type - 1
+        self._nodes = Interpolation(np.append(np.zeros(loop_type), inversion.row_poles[channel]))
+        # This column of P_A^-1 at the nodes; only the inner factor fills the other rows.
+        self._undone = inversion.undone(channel, self._nodes)
+        self._undone[0] = np.eye(len(inversion.delays))[channel]
+        degrees = np.array(column_degrees(inversion.factors.inverse))
+        self.lead_degree = len(self._nodes.nodes) - 1
+        self.least_degree = max(1, *degrees[self._undone.any(axis=0)].tolist()) + self.lead_degree
 
     def column(self, stated: Transfer) -> FilterColumn:
         """Check the stated filter, and multiply it by the lead that gives it its type."""
         if not stated.is_rational:
             raise InputError("a filter has no delay; those of the plant are added for you")
         if stated.relative_degree < self.least_degree:
-            aside = f", with the lead for type {self.loop_type}" * (self.loop_type > 1)
+            aside = f", with its lead of degree {self.lead_degree}" * (self.lead_degree > 0)
             raise InputError(
                 f"Q is improper or the loop does not roll off{aside}: this filter needs at least "
                 f"{self.least_degree} more poles than zeros, but has {stated.relative_degree}; "
@@ -93,15 +96,13 @@ class FilterChannel:
                 f"the filter's steady gain must be 1, for no offset, but is {gain.real:.6g}"
             )
         above, below = from_roots(term.zeros), from_roots(term.poles)
-        lead = self._undone
-        if self.loop_type > 1:
-            lead = lead @ _multiplier(series_quotient(below, above, self.loop_type), self.loop_type)
-        return FilterColumn(
-            lead @ _multiplier(above, self.loop_type, len(below)), np.array(below), lead
-        )
-
-
-def _multiplier(factor: list[float], rows: int, length: int = 0) -> RealArray:
-    """Return the matrix that multiplies by `factor`, keeping `length` terms or else `rows`."""
-    length = length or rows
-    return np.array([([0.0] * row + factor + [0.0] * length)[:length] for row in range(rows)])
+        lead = self._undone.real.T
+        if self.lead_degree:
+            nodes = self._nodes
+            wanted = nodes.of_polynomial(below) @ self._undone
+            lead = nodes.coefficients(np.linalg.solve(nodes.of_polynomial(above), wanted)).T
+            # Exactly 1 and 0, whatever the solver has rounded, so that there is no offset.
+            lead[:, 0] = self._undone[0].real
+        numerator = np.zeros((len(lead), len(below)))
+        numerator[:, : self.lead_degree + len(above)] = [np.convolve(row, above) for row in lead]
+        return FilterColumn(numerator, np.array(below), lead)

@@ -16,14 +16,15 @@ from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
+from scipy import linalg
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.controllers.design.lasting_modes import Interpolation, lasting_modes
 from robustdesign.controllers.design.plant_properties import (
     all_poles,
     integrators,
-    require_stable,
-    single_terms,
+    pade,
     undelayed,
 )
 from robustdesign.controllers.design.row_rules import (
@@ -37,12 +38,13 @@ from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.allpass import AllpassFactors, factor_allpass
 from robustdesign.systems.inverse import inverse_at
-from robustdesign.systems.reduction import split_stable
+from robustdesign.systems.reduction import split_modes, split_stable
 from robustdesign.systems.state_space import LinearSystem
-from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
 Allpass = Literal["scalar", "inner"]
+
+_SAME_PLACE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class Inversion:
     factors : AllpassFactors
     row_integrators : list of int
         The most integrators in each row of `core`.
+    row_poles : list of ndarray
+        The other poles of each row that are not stable.
     delays : ndarray
         The dead time that stays in each output.
     adapter : LinearSystem
@@ -68,6 +72,7 @@ class Inversion:
     core: LinearSystem
     factors: AllpassFactors
     row_integrators: list[int]
+    row_poles: list[ComplexArray]
     delays: RealArray
     adapter: LinearSystem
     exact: bool = True
@@ -85,13 +90,13 @@ class Inversion:
             approximate = cls.of_pade(matrix, "inner", 2)
         except InputError:
             approximate = cls.of_pade(matrix, "inner", 1)
-        stable = not any(approximate.row_integrators)
+        stable = not (any(approximate.row_integrators) or approximate.is_unstable)
         return replace(approximate, model=plant.loop if stable else None)
 
     @classmethod
     def of_pade(cls, matrix: TransferMatrix, kind: Allpass, order: int) -> Self:
         """Invert the model that has a Padé approximant of this order for each delay."""
-        rational = TransferMatrix([_pade(g, order) for g in row] for row in matrix.rows)
+        rational = TransferMatrix([pade(g, order) for g in row] for row in matrix.rows)
         return replace(cls._of_core(rational, kind), exact=False)
 
     @classmethod
@@ -99,10 +104,12 @@ class Inversion:
         cls, matrix: TransferMatrix, kind: Allpass, core: LinearSystem | None = None
     ) -> Self:
         core = core or matrix.realize()
-        require_stable(core.poles(), "IMC")
         rows = [max(map(integrators, row)) for row in matrix.rows]
+        unstable = [modes[modes != 0] for modes in map(lasting_modes, matrix.rows)]
         unit = LinearSystem.identity(len(rows))
-        return cls(core, factor_allpass(core, kind), rows, np.zeros(len(rows)), unit)
+        factors = factor_allpass(core, kind)
+        _refuse_cancellation(np.concatenate(unstable), factors.zeros)
+        return cls(core, factors, rows, unstable, np.zeros(len(rows)), unit)
 
     @classmethod
     def _with_delays(cls, matrix: TransferMatrix, kind: Allpass) -> Self | None:
@@ -125,7 +132,8 @@ class Inversion:
         extra = TransferMatrix.diagonal(read_expression(text).bind() for text in formulas)
         leading, rest = split_rows(matrix @ extra, pairs)
         poles = all_poles(matrix)
-        require_stable(poles, "IMC")
+        if ((poles.real >= 0) & (poles != 0)).any():
+            return None
         if (kind == "inner" and poles.all()) or not has_stable_inverse(rest):
             return None
         return replace(
@@ -134,10 +142,34 @@ class Inversion:
             adapter=extra.realize() @ rest.realize().inverse(),
         )
 
+    @property
+    def is_unstable(self) -> bool:
+        """Whether the plant has a pole that is neither stable nor an integrator."""
+        return any(map(len, self.row_poles))
+
+    def undone(self, column: int, nodes: Interpolation) -> ComplexArray:
+        """Return the divided differences of a column of ``P_A^-1``, delay included, by output."""
+        inverse = self.factors.allpass.inverse()
+        states, rational = -inverse.b[:, column].astype(complex), []
+        for node in nodes.nodes:
+            states = np.linalg.solve(inverse.a - node * np.eye(len(states)), states)
+            rational.append(inverse.c @ states)
+        rational[0] = rational[0] + inverse.d[:, column]
+        return np.asarray(linalg.expm(self.delays[column] * nodes.matrix) @ np.array(rational))
+
+    @cached_property
+    def lasting(self) -> tuple[LinearSystem, LinearSystem]:
+        """The integrators of `core`, and its other modes that are not stable."""
+        part = split_stable(self.core)[1]
+        if not self.is_unstable:
+            return part, LinearSystem.static(part.d)
+        slowest = np.abs(np.concatenate(self.row_poles)).min()
+        return split_modes(part, lambda mode: abs(mode) < slowest / 2)
+
     @cached_property
     def drifts(self) -> RealArray:
         """The outputs that the integrators give with no input: derivative, output, integrator."""
-        part = split_stable(self.core)[1]
+        part = self.lasting[0]
         powers = range(max(self.row_integrators, default=0))
         return np.array([part.c @ np.linalg.matrix_power(part.a, k) for k in powers])
 
@@ -166,15 +198,11 @@ class Inversion:
         return inverse, -s * slope.at(s) * (1 + late) - late * unit
 
 
-def _pade(element: Transfer, order: int) -> Transfer:
-    def rational(part: Transfer) -> Transfer:
-        t = part.delay
-        below = np.array([t / 2, 1.0] if order == 1 else [t * t / 12, t / 2, 1.0])
-        above = below * (-1.0) ** np.arange(order, -1, -1)
-        return undelayed(part) * Transfer.from_polynomials(above, below)
-
-    top, bottom = (
-        Transfer.sum(map(rational, single_terms(Transfer(terms))))
-        for terms in (element.terms, element.divisor)
-    )
-    return top / bottom
+def _refuse_cancellation(poles: ComplexArray, zeros: ComplexArray) -> None:
+    for pole in poles:
+        if (np.abs(zeros - pole) <= _SAME_PLACE * abs(pole)).any():
+            raise InputError(
+                f"the plant has both a pole and a zero at {pole.real:.4g}, in the right half "
+                'plane, so no IMC filter stabilises it; use type = "pid" or "state_space"',
+                "type",
+            )

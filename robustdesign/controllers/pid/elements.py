@@ -9,6 +9,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers.controller import Settings
 from robustdesign.numerics.spectra import Indices
 from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.transfer import Transfer
 
 PID_FORM = "kp + ki/s + kd s/(tf s + 1)"
 
@@ -25,6 +26,11 @@ class Pid(NamedTuple):
         """Evaluate at the points `s`."""
         values = self.kp + self.ki / s if self.ki else np.full(s.shape, self.kp, complex)
         return values + self.kd * s / (self.tf * s + 1) if self.kd else values
+
+    def transfer(self) -> Transfer:
+        """Return the element as a transfer function."""
+        integral = Transfer.from_roots(self.ki, poles=[0.0])
+        return integral + self.kp + Transfer.from_polynomials([self.kd, 0.0], [self.tf, 1.0])
 
     def realize(self) -> LinearSystem:
         """Return a state space; an integrator is its first state."""

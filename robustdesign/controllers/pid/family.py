@@ -2,16 +2,18 @@
 
 import re
 import string
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from robustdesign.common.arrays import ComplexArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.tables import Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.design.keys import read_pairing
+from robustdesign.controllers.design.model import design_models
 from robustdesign.controllers.design.pairing import cheapest_pairing, pairing_costs, relative_gains
 from robustdesign.controllers.design.plant_properties import (
     all_poles,
@@ -26,13 +28,16 @@ from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PidElements, pid_settings
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.improper import Lead
+from robustdesign.systems.transfer_matrix import TransferMatrix
 
 _FILTER_RATIO = 10.0
+# A tuning rule needs only a rough model of a large plant.
+MODEL_ERROR = 1e-2
 # What a term contributes when an element lacks it, or the user does not name it.
 _DEFAULTS = {"kp": 0, "ki": 0, "kd": 0, "ti": np.inf, "td": 0, "tf": 0, "n": _FILTER_RATIO}
 _DEFAULTS |= {"b": 1, "c": 1}
 # The closed-loop time constants of the starting points, in effective delays.
-_SINGLE_LOOP_SLOWNESS, _MULTILOOP_SLOWNESS = (1, 3, 10, 30), (3, 1, 10, 30)
+_SINGLE_LOOP_SLOWNESS, _MULTILOOP_SLOWNESS = (1.0, 3.0, 10.0, 30.0), (3.0, 1.0, 10.0, 30.0)
 
 
 class PidTable(ControllerTable):
@@ -69,13 +74,16 @@ class PidFamily(ContinuousFamily):
         self.form = table.form or ("parallel" if parallel else "ideal")
         timed = "tf" in stems or (self.full and self.form == "parallel" and "n" not in stems)
         self.filter = table.derivative_filter or ("time" if timed else "ratio")
-        self.model = in_continuous_time(plant.G)
+        self.basis = next(design_models(plant, tolerance=MODEL_ERROR))
+        self.model = in_continuous_time(self.basis.plant.G)
         self.gain = slow_gain(self.model)
         self.pairs = self._pairing(table.pairing, typed)
         self.elements = self._elements(table, stems)
         self.shape = len(plant.inputs), len(plant.outputs)
         self._rows = np.array([element.input for element in self.elements])
         self._cols = np.array([element.output for element in self.elements])
+        # Only the outputs that have a loop are to be decoupled.
+        self.gain[np.setdiff1d(range(len(self.gain)), [*plant.controlled, *self.pairs])] = 0
         self._decoupler = gain_inverse(self.gain)
         for output, input_ in self.pairs.items():
             self._decoupler[:, output] *= self.gain[output, input_]
@@ -108,18 +116,20 @@ class PidFamily(ContinuousFamily):
         pairs = read_pairing(value, self.plant)
         self._by_rga = pairs is None
         if pairs is None:
-            pairs = cheapest_pairing(pairing_costs(self.model))
+            outputs = self.plant.controlled
+            costs = pairing_costs(TransferMatrix(self.model.rows[output] for output in outputs))
+            pairs = {outputs[row]: input_ for row, input_ in cheapest_pairing(costs).items()}
         return pairs
 
     def _elements(self, table: PidTable, stems: set[str]) -> list[_Element]:
-        n_outputs, n_inputs = self.gain.shape
+        outputs, n_inputs = self.plant.controlled, len(self.plant.inputs)
         terms: list[str] = list(table.terms or ["PID"])
         if table.terms is None and stems & {"kp", "ki", "ti", "kd", "td"}:
             terms = ["P" + "I" * bool(stems & {"ki", "ti"}) + "D" * bool(stems & {"kd", "td"})]
         places = [(input_, output) for output, input_ in self.pairs.items()]
         if self.full:
-            places = [(i, j) for i in range(n_inputs) for j in range(n_outputs)]
-        loops = list(range(n_outputs)) if self.full else list(self.pairs)
+            places = [(i, j) for i in range(n_inputs) for j in outputs]
+        loops = list(outputs) if self.full else list(self.pairs)
         if len(terms) not in (1, len(loops)):
             raise InputError(
                 f"has {len(terms)} entries; give one for all loops, or one for each of the "
@@ -128,7 +138,7 @@ class PidFamily(ContinuousFamily):
             )
         by_place = self.full or (table.pairing is None and any(i != j for i, j in places))
         labels = [f"{i + 1}_{j + 1}" if by_place else str(j + 1) for i, j in places]
-        if self.gain.size == 1 and all(name.isalpha() for name in table.parameters):
+        if len(outputs) == n_inputs == 1 and all(name.isalpha() for name in table.parameters):
             labels = [""]
         return [
             _Element(i, j, label, terms[loops.index(j) % len(terms)])
@@ -213,20 +223,23 @@ class PidFamily(ContinuousFamily):
         """Return SIMC loops of several speeds; for a full matrix, behind a static decoupler too."""
         paired = np.zeros(self.shape)
         paired[list(self.pairs.values()), list(self.pairs)] = 1
-        optional = {
+        usual = _MULTILOOP_SLOWNESS if len(self.pairs) > 1 else _SINGLE_LOOP_SLOWNESS
+        return [
+            self.values_of(loops, mixing)
+            for loops in map(self._loops, self.slowness(usual))
+            for mixing in ([self._decoupler, paired] if self.full else [paired])
+        ]
+
+    def values_of(self, loops: Mapping[int, SeriesPid], mixing: RealArray) -> dict[str, float]:
+        """Return the parameters that give each output its loop, times `mixing` at each input."""
+        values = {
             name: parameter.value or self._defaults[name.rstrip("0123456789_")]
             for name, parameter in self.parameters.items()
         }
-        guesses = []
-        for slowness in _MULTILOOP_SLOWNESS if len(self.pairs) > 1 else _SINGLE_LOOP_SLOWNESS:
-            loops = self._loops(slowness)
-            for mixing in [self._decoupler, paired] if self.full else [paired]:
-                guess = dict(optional)
-                for e in self.elements:
-                    tuned = self._in_form(e, loops[e.output], mixing[e.input, e.output])
-                    guess |= {stem + e.label: value for stem, value in tuned.items()}
-                guesses.append(guess)
-        return guesses
+        for e in self.elements:
+            tuned = self._in_form(e, loops[e.output], mixing[e.input, e.output])
+            values |= {stem + e.label: value for stem, value in tuned.items()}
+        return values
 
     def _parallel(self, values: Values) -> tuple[PidElements, PidElements | None]:
         """Return the elements that act on y, and those on r if set-point weights are named."""
@@ -316,7 +329,7 @@ class PidFamily(ContinuousFamily):
         return f"{self.form} form: {law}"
 
     def _notes(self) -> tuple[str, ...]:
-        if self.gain.size == 1:
+        if len(self.plant.controlled) == len(self.plant.inputs) == 1:
             return ()
         if self.full:
             return ("Element i_j acts on input i from the error of output j.",)
