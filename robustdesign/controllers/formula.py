@@ -1,10 +1,11 @@
 """``type = "transfer"``: any controller that can be written down."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from robustdesign.common.arrays import ComplexArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.controllers.controller import Controller, Gains
 from robustdesign.controllers.design.plant_properties import single_terms
@@ -17,12 +18,17 @@ from robustdesign.controllers.parameters import (
 )
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, read_matrix
+from robustdesign.plants.formulas.parser import parse
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.improper import Lead
+from robustdesign.systems.limits import MAX_DEGREE
 from robustdesign.systems.realization.layouts import check_realizable
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.state_space import LinearSystem, axis_points, hstack
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
+
+# A z by itself, as in "0.2z/(z - 1)", and not as a part of a name.
+_LETTER_Z = re.compile(r"(?<![^\W\d])[zZ](?![A-Za-z0-9_])")
 
 
 class TransferTable(ControllerTable):
@@ -34,17 +40,24 @@ class TransferTable(ControllerTable):
 
 
 class FormulaFamily(ContinuousFamily):
-    """Matrices of expressions in s and the parameters."""
+    """Matrices of expressions in the parameters, and in s or z.
+
+    A controller in s that has a sample time is sampled by Tustin's rule; one in z is used as it is.
+    """
 
     table_type = TransferTable
 
     def __init__(self, table: TransferTable, plant: Plant) -> None:
         super().__init__(table, plant)
-        self.matrices = {
-            key: self._read(key, value, list(table.parameters))
-            for key, value in (("K", table.K), ("Kr", table.Kr), ("Kd", table.Kd))
-            if value is not None
-        }
+        stated = {"K": table.K, "Kr": table.Kr, "Kd": table.Kd}
+        stated = {key: value for key, value in stated.items() if value is not None}
+        names = list(table.parameters)
+        self.in_z = any(_is_in_z(value, names) for value in stated.values())
+        if self.in_z:
+            self.dt = self.dt or _own_sample_time(list(stated.values()))
+        if self.in_z and not self.dt:
+            raise InputError("this key is required for a controller in z", "sample_time")
+        self.matrices = {key: self._read(key, value, names) for key, value in stated.items()}
         refuse_unused(table.parameters, (m.names for m in self.matrices.values()))
         suggested = {name: _suggestion(stated) for name, stated in table.parameters.items()}
         self.parameters = resolve_parameters(table.parameters, suggested)
@@ -55,7 +68,7 @@ class FormulaFamily(ContinuousFamily):
         if key == "Kd":
             columns, what = (plant.disturbances, "disturbance")
         with at(key):
-            matrix = read_matrix(value, names)
+            matrix = read_matrix(value, names, self.dt * self.in_z)
             if matrix.shape != (len(plant.inputs), len(columns)):
                 raise InputError(
                     f"is {matrix.shape[0]} x {matrix.shape[1]}, but needs a row for each plant "
@@ -63,27 +76,36 @@ class FormulaFamily(ContinuousFamily):
                 )
         return matrix
 
+    def response(self, values: Values, omega: RealArray) -> Gains:
+        """Return the frequency response quickly, without a realisation."""
+        if self.in_z:
+            return self.gains(values, axis_points(omega, self.dt))
+        return super().response(values, omega)
+
+    def build(self, values: Values) -> Controller:
+        """Return the controller, or raise `InputError` when these values give none."""
+        return self.design(values) if self.in_z else super().build(values)
+
     def gains(self, values: Values, s: ComplexArray) -> Gains:
-        """Evaluate the matrices at the points `s`."""
+        """Evaluate the matrices at the points `s`, or z."""
         found = {key: matrix.at(s, values) for key, matrix in self.matrices.items()}
         return Gains(found["K"], found.get("Kr"), found.get("Kd"))
 
     def design(self, values: Values) -> Controller:
         """Realise the matrices together, so that they share their integrators."""
+        form = "u = Kr r - K y" if "Kr" in self.matrices else "u = K (r - y)"
+        details: dict[str, Any] = {"form": form + " + Kd d" * ("Kd" in self.matrices)}
+        if any(map(_is_large, self.matrices.values())):
+            return self._side_by_side(values, details)
         bound = {}
         for key, matrix in self.matrices.items():
             with at(key):
                 bound[key] = matrix.bind(values)
-        lead = _lead(list(bound.values()))
+        lead = details["lead"] = _lead(list(bound.values()))
         if lead:
             lag = Transfer.from_polynomials([1.0], [lead.time, 1.0])
             lags = TransferMatrix.diagonal(lag**power for power in lead.orders)
             bound = {key: lags @ matrix for key, matrix in bound.items()}
-        form = "u = Kr r - K y" if "Kr" in bound else "u = K (r - y)"
-        details: dict[str, Any] = {
-            "lead": lead,
-            "form": form + " + Kd d" * ("Kd" in bound),
-        }
         with at("K"):
             feedback = bound["K"].realize() if lead else self.matrices["K"].realize(values)
         if len(bound) == 1:
@@ -92,19 +114,62 @@ class FormulaFamily(ContinuousFamily):
             raise InputError("this state space hides an unstable mode; remove it", "K")
         return Controller(self._joined(bound), len(self.plant.outputs), **details)
 
+    def _side_by_side(self, values: Values, details: dict[str, Any]) -> Controller:
+        """Join state spaces that are too large for polynomials; `minimal` merges their modes."""
+        parts = []
+        for key, matrix in self.matrices.items():
+            with at(key):
+                parts.append(matrix.realize(values))
+        whole = hstack(parts).minimal() if len(parts) > 1 else parts[0]
+        return Controller(whole @ self._signals(), len(self.plant.outputs), **details)
+
+    def _signals(self) -> RealArray:
+        """Return the inputs of the matrices, one after the other, in terms of r, y and d."""
+        n, n_disturbances = len(self.plant.outputs), len(self.plant.disturbances)
+        r, y, d = np.split(np.eye(2 * n + n_disturbances), [n, 2 * n])
+        signals = {"K": -y if "Kr" in self.matrices else r - y, "Kr": r, "Kd": d}
+        return np.vstack([signals[key] for key in self.matrices])
+
     def _joined(self, bound: dict[str, TransferMatrix]) -> LinearSystem:
         for key, matrix in bound.items():
             for i, j in np.ndindex(matrix.shape):
                 with at(key, i, j):
                     check_realizable(matrix[i, j], matrix.dt)
-        n, n_disturbances = len(self.plant.outputs), len(self.plant.disturbances)
-        unit = np.eye(2 * n + n_disturbances)
-        r, y, d = np.split(unit, [n, 2 * n])
-        signals = {"K": -y if "Kr" in bound else r - y, "Kr": r, "Kd": d}
         whole, *others = bound.values()
         for matrix in others:
             whole = whole.beside(matrix)
-        return whole.realize() @ np.vstack([signals[key] for key in bound])
+        return whole.realize() @ self._signals()
+
+
+def _elements(value: Any) -> list[Any]:
+    """Return the formulas, numbers and systems in a matrix as the user gave it."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return [element for part in value for element in _elements(part)]
+    return [value]
+
+
+def _is_in_z(value: Any, names: list[str]) -> bool:
+    """Whether a matrix holds a discrete system, or a formula with a z that is no parameter."""
+    for element in _elements(value):
+        if not isinstance(element, str):
+            if getattr(element, "dt", None):
+                return True
+        elif _LETTER_Z.search(element):
+            try:
+                parse(element, names, "s")
+            except InputError:
+                return True
+    return False
+
+
+def _own_sample_time(values: list[Any]) -> float:
+    """Return the sample time of the first discrete system that states one, or 0."""
+    times = (getattr(element, "dt", None) for element in _elements(values))
+    return float(next((dt for dt in times if dt and dt is not True), 0.0))
+
+
+def _is_large(matrix: ExpressionMatrix) -> bool:
+    return isinstance(matrix.source, LinearSystem) and matrix.source.n_states > MAX_DEGREE
 
 
 def _suggestion(stated: Parameter) -> Suggestion:

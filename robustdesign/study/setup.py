@@ -1,5 +1,6 @@
 """From the tables of a study to the objects that analysis, simulation and tuning work on."""
 
+import math
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -105,6 +106,11 @@ class Setup:
         for name, structure in self.structures.items():
             stated = self.table.controllers[name].structure
             with at("controllers", name):
+                if structure.in_z and not math.isclose(structure.dt, sample_time):
+                    raise InputError(
+                        f"is written in z for a sample time of {structure.dt:g}, so it cannot be "
+                        f"sampled at {sample_time:g}"
+                    )
                 keys = {key: getattr(stated, key) for key in stated.model_fields_set}
                 table = stated.read(keys | {"sample_time": sample_time})
                 structures[name] = type(structure)(table, self.problem.design_plant)
