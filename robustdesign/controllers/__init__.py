@@ -8,6 +8,7 @@ from robustdesign.controllers.formula import FormulaFamily
 from robustdesign.controllers.imc.family import ImcFamily
 from robustdesign.controllers.parameters import Parameter, Suggestion, resolve_parameters
 from robustdesign.controllers.pid.family import PidFamily
+from robustdesign.controllers.smith_predictor import SmithFamily
 
 FAMILIES: dict[str, type[ControllerFamily]] = {
     "transfer": FormulaFamily,
@@ -15,6 +16,7 @@ FAMILIES: dict[str, type[ControllerFamily]] = {
     "imc": ImcFamily,
     "inverted_decoupling": DecouplingFamily,
     "discrete_imc": DiscreteImcFamily,
+    "smith_predictor": SmithFamily,
 }
 
 __all__ = [
