@@ -1,5 +1,6 @@
 """Controller structures: named parameters in, controller out."""
 
+from robustdesign.controllers.cascade.family import CascadeFamily
 from robustdesign.controllers.controller import Controller, Gains, NonlinearLaw
 from robustdesign.controllers.decoupling.family import DecouplingFamily
 from robustdesign.controllers.discrete_imc.family import DiscreteImcFamily
@@ -13,6 +14,7 @@ from robustdesign.controllers.smith_predictor import SmithFamily
 FAMILIES: dict[str, type[ControllerFamily]] = {
     "transfer": FormulaFamily,
     "pid": PidFamily,
+    "cascade": CascadeFamily,
     "imc": ImcFamily,
     "inverted_decoupling": DecouplingFamily,
     "discrete_imc": DiscreteImcFamily,

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from robustdesign.common.errors import at
+from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name
 from robustdesign.loop.stability.result import Stability
 from robustdesign.simulation.indices import Scoring, draw
@@ -115,6 +115,8 @@ def _read_sources(plan: Plan, process: Process) -> dict[tuple[str, int], Source]
         for name, entry in stated.items():
             source = sources[group, names.index(name)] = Source(plan.duration)
             with at(group, name):
+                if group == "setpoints" and name not in process.controlled:
+                    raise InputError("this output is only measured, so it has no set point")
                 if group == "noise":
                     source.add_noise(entry, [plan.seed, names.index(name)])
                     continue

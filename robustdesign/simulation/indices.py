@@ -62,7 +62,7 @@ class Scoring:
 
     def names(self, process: Process) -> dict[str, tuple[str, ...]]:
         """Return, for each index, the signals that have it."""
-        outputs = dict.fromkeys(OUTPUT_INDICES, process.outputs + process.monitored)
+        outputs = dict.fromkeys(OUTPUT_INDICES, process.controlled + process.monitored)
         outputs["overshoot"] = tuple(name for name in process.outputs if name in self.steps)
         return outputs | dict.fromkeys(INPUT_INDICES, process.inputs)
 
@@ -76,6 +76,8 @@ class Scoring:
         rows = wired.circuit.rows
         errors = _signals(run, rows["errors"])
         for name, error in zip(process.outputs + process.monitored, errors, strict=True):
+            if name in process.outputs and name not in process.controlled:
+                continue
             for key, value in self._of_error(run.times, error, self.steps.get(name)).items():
                 indices[key][name] = value
         for k, position in enumerate(_signals(run, rows["inputs"])):
@@ -142,7 +144,7 @@ def draw(process: Process, wired: Wired, run: Trajectory, most: int, sources: bo
         disturbances = _signals(run, rows["disturbances"])
         groups["setpoints"] = process.outputs, setpoints, rest["outputs"]
         groups["disturbances"] = process.disturbances, disturbances, rest["disturbances"]
-    return Curves(
+    curves = Curves(
         **{
             group: {
                 name: thin(run.times, signal, offset, most)
@@ -151,6 +153,8 @@ def draw(process: Process, wired: Wired, run: Trajectory, most: int, sources: bo
             for group, columns in groups.items()
         }
     )
+    wanted = {name: c for name, c in curves.setpoints.items() if name in process.controlled}
+    return curves.model_copy(update={"setpoints": wanted})
 
 
 def _signals(run: Trajectory, rows: range) -> list[RealArray]:

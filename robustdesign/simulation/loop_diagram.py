@@ -78,8 +78,8 @@ def close_loop(
     for group, position in sources:
         diagram.feed(given[group][position : position + 1], diagram.nodes(1, Kind.SOURCE))
     outputs = diagram.nodes(count + len(process.monitored))
-    measured = diagram.nodes(len(process.measured))
-    for k, name in enumerate(process.measured):
+    measured = diagram.nodes(len(process.fed_forward))
+    for k, name in enumerate(process.fed_forward):
         if name in process.disturbances:
             diagram.feed(measured[[k]], given["disturbances"][[process.disturbances.index(name)]])
     seen = [given["setpoints"], diagram.sum(outputs[:count], given["noise"]), measured]
@@ -209,7 +209,7 @@ def _model(diagram: Diagram, model: NonlinearModel, drive: Nodes) -> Nodes:
 
 def _law_at_rest(law: NonlinearLaw, process: Process) -> list[RealArray]:
     rest = process.rest
-    y, d, u = rest["outputs"][: len(process.outputs)], rest["measured"], rest["inputs"]
+    y, d, u = rest["outputs"][: len(process.outputs)], rest["fed_forward"], rest["inputs"]
     return [law.initial_state(y, y, d, u), y, y, d, u]
 
 

@@ -33,11 +33,13 @@ class Process:
         The names in the scenario. Inputs and outputs are in the controller's order.
     input_order, output_order : ndarray of int
         Where each of those stands in `plant`.
-    measured : tuple of str
+    controlled : tuple of str
+        The outputs that have a set point. The others are only measured, and are not scored.
+    fed_forward : tuple of str
         The disturbances that the controller is given.
     rest : dict
-        By "inputs", "outputs" (the monitored ones too), "disturbances" and "measured": the values
-        at the operating point, which are 0 for a study without a nonlinear model.
+        By "inputs", "outputs" (the monitored ones too), "disturbances" and "fed_forward": the
+        values at the operating point, which are 0 for a study without a nonlinear model.
     gains : ndarray
         A factor on each input.
     actuators : tuple of Actuator
@@ -51,7 +53,8 @@ class Process:
     monitored: tuple[str, ...]
     input_order: np.ndarray
     output_order: np.ndarray
-    measured: tuple[str, ...]
+    controlled: tuple[str, ...]
+    fed_forward: tuple[str, ...]
     rest: dict[str, RealArray]
     gains: RealArray
     actuators: tuple[Actuator, ...]
@@ -75,7 +78,7 @@ class Process:
             "inputs": inputs,
             "outputs": outputs[: len(output_order) + len(monitored)],
             "disturbances": np.array([known.get(name, 0.0) for name in disturbances]),
-            "measured": np.array([known[name] for name in design.disturbances]),
+            "fed_forward": np.array([known[name] for name in design.disturbances]),
         }
         return cls(
             plant,
@@ -86,6 +89,7 @@ class Process:
             monitored,
             input_order,
             output_order,
+            tuple(design.outputs[k] for k in design.controlled),
             design.disturbances,
             rest,
             np.ones(len(inputs)),

@@ -32,7 +32,7 @@ def test_a_stated_pi_is_the_same_on_a_plant_of_any_size():
     assert is_stable(family) and "in place of the plant's 101" in controller.notes[0]
 
 
-@pytest.mark.parametrize("kind", ["pid", "imc", "inverted_decoupling"])
+@pytest.mark.parametrize("kind", ["pid", "imc", "inverted_decoupling", "smith_predictor"])
 def test_each_family_starts_stable_on_a_large_plant(kind):
     family = make(kind, rod(130, (0, 129), (15, 110)))
     assert is_stable(family) and mismatch(family) < 1e-5
