@@ -29,6 +29,7 @@ _COUPLING_BITS = 30.0
 _NILPOTENT_BITS = 80.0
 # The scales span at most 2^760, so that D, their square, stays far from overflow.
 _RANGE_BITS = 760.0
+_KEPT_BITS = 1.0
 
 
 class Balanced(NamedTuple):
@@ -36,7 +37,7 @@ class Balanced(NamedTuple):
 
     All factors are powers of two, so nothing is rounded, and they commute with the blocks.
     `parts` labels, for each group of rows and columns, the irreducible part that it is in.
-    `osborne` has the scale of each group before it was rounded to a power of two.
+    `osborne` has the power of two for each group before it was rounded to a whole number.
     """
 
     matrices: ComplexArray
@@ -58,7 +59,7 @@ class Balanced(NamedTuple):
     def osborne_scalings(self, structure: BlockStructure) -> Scalings:
         """Return the diagonal D of Osborne's iteration, with G = 0: a cheap, rough upper bound."""
         d_rows, d_cols = (
-            self.osborne[:, None, groups] ** 2 * np.eye(len(groups), dtype=np.complex128)
+            4 ** self.osborne[:, None, groups] * np.eye(len(groups), dtype=np.complex128)
             for groups in (structure.row_group, structure.col_group)
         )
         return Scalings(d_rows, d_cols, np.zeros(self.matrices.mT.shape, np.complex128))
@@ -69,8 +70,14 @@ class Balanced(NamedTuple):
         return np.ascontiguousarray(self.matrices * same)
 
 
-def balance(stack: ComplexArray, structure: BlockStructure, stop: StopFlag = NEVER) -> Balanced:
-    """Balance each matrix of a stack (n, p, q) by Osborne's iteration."""
+def balance(
+    stack: ComplexArray, structure: BlockStructure, stop: StopFlag = NEVER, chain: int = 1
+) -> Balanced:
+    """Balance each matrix of a stack (n, p, q) by Osborne's iteration.
+
+    Within each run of `chain` matrices, one keeps the factors of the one before it while they
+    are nearly right. Neighbours then stay close, and a solver can start from its last solution.
+    """
     count, p, q = stack.shape
     size = structure.groups
     result = Balanced(
@@ -79,10 +86,10 @@ def balance(stack: ComplexArray, structure: BlockStructure, stop: StopFlag = NEV
         np.ones((count, q)),
         np.ones(count),
         np.zeros((count, size), np.int64),
-        np.ones((count, size)),
+        np.zeros((count, size)),
     )
-    space = np.empty((size + 3, size)), np.empty((size, size), np.bool_)
-    _balance(stack, structure.row_group, structure.col_group, *result, *space, stop)
+    space = np.zeros((size + 4, size)), np.empty((size, size), np.bool_)
+    _balance(stack, structure.row_group, structure.col_group, *result, *space, chain, stop)
     return result
 
 
@@ -99,10 +106,12 @@ def _balance(
     osborne: RealArray,
     space: RealArray,
     reaches: NDArray[np.bool_],
+    chain: int,
     stop: StopFlag,
 ) -> None:
     size = len(reaches)
     weights, squares, inverses, bits = space[:size], space[size], space[size + 1], space[size + 2]
+    rounded = space[size + 3]
     for n in range(len(stack)):
         if stop[0]:
             return
@@ -110,12 +119,13 @@ def _balance(
         for i in range(len(row_group)):
             for j in range(len(col_group)):
                 largest = max(largest, abs(stack[n, i, j].real), abs(stack[n, i, j].imag))
+        shrink = 1.0 / largest
         for i in range(size):
             for j in range(size):
                 weights[i, j] = 0.0
         for i in range(len(row_group)):
             for j in range(len(col_group)):
-                real, imag = stack[n, i, j].real / largest, stack[n, i, j].imag / largest
+                real, imag = stack[n, i, j].real * shrink, stack[n, i, j].imag * shrink
                 weights[row_group[i], col_group[j]] += real * real + imag * imag
 
         reducible = _find_paths(weights, reaches)
@@ -139,18 +149,24 @@ def _balance(
         low = high = bits[0]
         for i in range(size):
             low, high = min(low, bits[i]), max(high, bits[i])
+        norm_bits = peak_bits + math.log2(largest)
+        keeps = n % chain > 0 and abs(norm_bits - math.log2(norm[n - 1])) < _KEPT_BITS
         for i in range(size):
-            centred = min(max(bits[i] - 0.5 * (low + high), -0.5 * _RANGE_BITS), 0.5 * _RANGE_BITS)
-            osborne[n, i] = math.exp(centred * math.log(2.0))
-            squares[i] = math.ldexp(1.0, math.floor(centred + 0.5))
-        exponent = max(math.floor(peak_bits + math.log2(largest) + 0.5), -1000)
-        norm[n] = math.ldexp(1.0, exponent)
+            bits[i] = min(max(bits[i] - 0.5 * (low + high), -0.5 * _RANGE_BITS), 0.5 * _RANGE_BITS)
+            osborne[n, i] = bits[i]
+            keeps &= abs(bits[i] - rounded[i]) < _KEPT_BITS
+        for i in range(size):
+            if not keeps:
+                rounded[i] = math.floor(bits[i] + 0.5)
+            squares[i] = math.ldexp(1.0, int(rounded[i]))
+            inverses[i] = 1.0 / squares[i]
+        norm[n] = norm[n - 1] if keeps else math.ldexp(1.0, max(math.floor(norm_bits + 0.5), -1000))
         for j in range(len(col_group)):
             cols[n, j] = squares[col_group[j]]
         for i in range(len(row_group)):
             rows[n, i] = squares[row_group[i]]
             for j in range(len(col_group)):
-                entry, ratio = stack[n, i, j], rows[n, i] / cols[n, j]
+                entry, ratio = stack[n, i, j], rows[n, i] * inverses[col_group[j]]
                 matrices[n, i, j] = complex(
                     entry.real / norm[n] * ratio, entry.imag / norm[n] * ratio
                 )

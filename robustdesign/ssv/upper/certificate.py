@@ -1,4 +1,16 @@
-"""The upper bound that given scalings prove. No solver's own figure is ever reported."""
+"""The upper bound that given scalings prove. No solver's own figure is ever reported.
+
+By Fan, Tits and Doyle (1991), mu(M) is at most any `upper` with
+
+    M^H Dr M + j (G M - M^H G^H) <= upper^2 Dc,
+
+where Dr and Dc are positive definite and commute with the blocks, and G is Hermitian on the real
+blocks and zero elsewhere. The least such `upper^2` is the largest eigenvalue of that pencil.
+
+The units are first changed so that D has a unit diagonal and M has entries of at most 1. A bound
+on the rounding error of each row is then added to the left side and taken from the right, and a
+Cholesky factorisation of their difference establishes the inequality.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +19,16 @@ import math
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.dense import cholesky, top_eigenvalue
+from robustdesign.numerics.dense import cholesky, product, top_eigenvalue
 from robustdesign.numerics.jit import jit_in_place, kernel
+from robustdesign.numerics.packs import COMPLEXES, filled, load, store, work_array
 from robustdesign.numerics.threads import StopFlag, run_in_chunks
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.scalings import Scalings
 
 # The allowance for rounding, relative to the sum of the magnitudes of a row's terms.
 ROUNDING = 4 * 2.0**-52
+_ABOVE_CLAIM = 1e-11
 
 
 def certified_bound(
@@ -37,12 +51,19 @@ def certified_bound(
     return upper
 
 
-def certify(stack: ComplexArray, scalings: Scalings, stop: StopFlag) -> RealArray:
-    """Do the work of `certified_bound` in this thread, on contiguous complex arrays."""
+def certify(
+    stack: ComplexArray, scalings: Scalings, stop: StopFlag, claims: RealArray | None = None
+) -> RealArray:
+    """Do the work of `certified_bound` in this thread, on contiguous complex arrays.
+
+    `claims` are the solver's own bounds. They only tell the search where to start.
+    """
     size = max(*stack.shape[1:], 2)
     upper = np.full(len(stack), np.inf)
-    space = np.empty((6, size, size), np.complex128), np.empty((4, size))
-    _certify(stack, *scalings, upper, *space, stop)
+    space = work_array(7, size, size), np.empty((4, size))
+    _certify(
+        stack, *scalings, np.zeros(len(stack)) if claims is None else claims, upper, *space, stop
+    )
     return upper
 
 
@@ -52,6 +73,7 @@ def _certify(
     d_rows: ComplexArray,
     d_cols: ComplexArray,
     g: ComplexArray,
+    claims: RealArray,
     upper: RealArray,
     space: ComplexArray,
     sums: RealArray,
@@ -59,7 +81,7 @@ def _certify(
 ) -> None:
     p, q = stack.shape[1:]
     m, left, a, b = space[0, :p], space[1, :p], space[2, :q], space[3, :q]
-    factor, vectors = space[4, :q], space[5]
+    factor, vectors, x = space[4, :q], space[5], space[6, :p]
     rows, cols = sums[0, :p], sums[1, :q]
     for n in range(len(stack)):
         if stop[0]:
@@ -70,7 +92,7 @@ def _certify(
         if norm == 0.0:
             upper[n] = 0.0
             continue
-        if not _left_side(m, left, g[n], rows, cols, norm, a, vectors, sums[2], sums[3]):
+        if not _left_side(m, left, g[n], rows, cols, norm, a, x, factor, sums[2], sums[3]):
             continue
 
         below = 0.0
@@ -85,7 +107,10 @@ def _certify(
         if below == 0.0 and cholesky(factor):
             upper[n] = 0.0
             continue
-        level = top_eigenvalue(a, b, below, below if below > 0.0 else 1e-3, vectors, factor)
+        step = (claims[n] / norm) ** 2 * (1.0 + _ABOVE_CLAIM) - below
+        if not 1e-6 * below < step < math.inf:
+            step = below if below > 0.0 else 1e-3
+        level = top_eigenvalue(a, b, below, step, vectors, factor)
         upper[n] = norm * math.sqrt(level)
 
 
@@ -110,8 +135,8 @@ def _unit_diagonal(
             if entry != 0:
                 diagonal = False
                 entry *= 1.0 / (roots[i] * roots[j])
-            scaled[i, j] = factor[i, j] = entry
-            scaled[j, i] = entry.conjugate()
+            scaled[i, j] = entry
+            scaled[j, i] = factor[j, i] = entry.conjugate()
     return diagonal or cholesky(factor)
 
 
@@ -121,13 +146,14 @@ def _scale(matrix: ComplexArray, rows: RealArray, cols: RealArray, m: ComplexArr
     norm = 0.0
     for i in range(len(rows)):
         for j in range(len(cols)):
-            m[i, j] = matrix[i, j] * (rows[i] / cols[j])
+            ratio = rows[i] / cols[j]
+            m[i, j] = complex(matrix[i, j].real * ratio, matrix[i, j].imag * ratio)
             norm = max(norm, _magnitude(m[i, j]))
             if matrix[i, j] != 0:
                 norm = max(norm, 1e-300)
     for i in range(len(rows)):
-        for j in range(len(cols)):
-            m[i, j] *= 1.0 / norm
+        for j in range(0, len(cols) if norm else 0, COMPLEXES):
+            store(m[i], j, (1.0 / norm) * load(m[i], j))
     return norm
 
 
@@ -140,7 +166,8 @@ def _left_side(
     cols: RealArray,
     norm: float,
     a: ComplexArray,
-    product: ComplexArray,
+    x: ComplexArray,
+    adjoint: ComplexArray,
     row_sums: RealArray,
     errors: RealArray,
 ) -> bool:
@@ -151,36 +178,33 @@ def _left_side(
     p, q = len(rows), len(cols)
     for i in range(q):
         errors[i] = 0.0
-        for j in range(q):
-            a[i, j] = 0.0
     for k in range(p):
         row_sums[k] = 0.0
         for j in range(q):
             row_sums[k] += _magnitude(m[k, j])
-    x = product[0]
     for k in range(p):
-        x_sum = 0.0
-        for j in range(q):
-            x[j] = 0.0
-            if g[j, k] != 0:
-                x[j] = -1j * g[j, k].conjugate() * (1.0 / (cols[j] * rows[k]) / norm)
-                x_sum += _magnitude(x[j])
-                errors[j] += _magnitude(x[j]) * row_sums[k]
+        row, x_sum = x[k], 0.0
+        for j in range(0, q, COMPLEXES):
+            store(row, j, filled(0j))
         for i in range(p):
             if d[k, i] != 0:
                 x_sum += _magnitude(d[k, i]) * row_sums[i]
-                half = 0.5 * d[k, i]
-                for j in range(q):
-                    x[j] += half * m[i, j]
+                for j in range(0, q, COMPLEXES):
+                    store(row, j, load(row, j) + (0.5 * d[k, i]) * load(m[i], j))
+        for j in range(q):
+            if g[j, k] != 0:
+                twist = -1j * g[j, k].conjugate() * (1.0 / (cols[j] * rows[k]) / norm)
+                row[j] += twist
+                x_sum += _magnitude(twist)
+                errors[j] += _magnitude(twist) * row_sums[k]
         for i in range(q):
             errors[i] += _magnitude(m[k, i]) * x_sum
-            entry = m[k, i].conjugate()
-            for j in range(q):
-                a[i, j] += entry * x[j]
+            adjoint[i, k] = m[k, i].conjugate()
+    product(a, adjoint, x, q, q < 0)
     total = 0.0
     for i in range(q):
         for j in range(i):
-            a[i, j] += a[j, i].conjugate()
+            a[j, i] += a[i, j].conjugate()
         total += errors[i]
         # A row with no terms holds at every level, 0 included, where Cholesky would refuse it.
         a[i, i] = 2.0 * a[i, i].real + ROUNDING * errors[i] if errors[i] > 0.0 else -1e-300

@@ -1,15 +1,18 @@
-"""The constraints on the scalings, as a sparse table that compiled code can read.
+"""The constraints on the scalings, as sparse tables that compiled code can read.
 
 The unknowns are the real parameters of D and G, then the level, which is the squared bound.
-Each constraint is a Hermitian matrix, a cone, that must be positive definite:
+Each constraint is a Hermitian matrix, a *cone*, that must be positive definite:
 
-- the main one, ``level Dc - M^H Dr M - j (G M - M^H G^H)``, which is ``N^H X N`` for
-  ``N = [M; I]`` and a sparse X that does not depend on M;
+- the main one, ``level Dc - M^H Dr M - j (G M - M^H G^H)``;
 - D of each complex block;
 - ``D + G / LARGEST_G`` and ``D - G / LARGEST_G`` of each real block.
 
-The cones are stacked one below the other in one array, each in its leading columns. In a
-*lifted* array the main cone has the size of X.
+The main cone is ``N^H X N``, with ``N = [M; I]`` and ``X = [[-Dr, j G^H], [-j G, level Dc]]``.
+X is sparse and does not depend on M, so one table serves every frequency. To *lift* a matrix Z of
+the main cone is to form ``N Z N^H``, whose inner product with X equals that of Z with the cone.
+
+The cones that are matrices are stacked one below the other in one array, each in its leading
+columns. Those of size 1 are linear inequalities, and have a table of their own.
 """
 
 from __future__ import annotations
@@ -22,16 +25,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.jit import kernel
+from robustdesign.numerics.packs import COMPLEXES
 from robustdesign.ssv.blocks import BlockStructure, Full, Placed, Real
+from robustdesign.ssv.upper.balance import Balanced
 from robustdesign.ssv.upper.scalings import Scalings
 
 # G may outweigh D this much for a balanced M. Beyond that, rounding in G M spoils the bound.
 LARGEST_G = 1e9
 
-# The columns of `Cones.terms`.
-UNKNOWN, FACTOR, ROW, COL = 0, 1, 2, 3
+# The columns of `Cones.terms`, and of `Cones.edges`.
+UNKNOWN, FACTOR, ROW, COL, SPOT, TILES, END = range(7)
+FIRST_ROW, FIRST_TERM, FIRST_TILE = range(3)
 
 _Entries = list[tuple[int, int, complex]]
+_Terms = list[tuple[int, int, int, int, complex]]
 
 
 class Cones(NamedTuple):
@@ -41,17 +49,28 @@ class Cones(NamedTuple):
     ----------
     terms, coefficients : ndarray
         The derivative by the UNKNOWN has ``coefficient * point[FACTOR]`` at (ROW, COL) of the
-        lifted cone, where a point is the unknowns followed by 1. Sorted by cone, then unknown.
-    term_edges, edges : ndarray
-        Where each cone's terms, and its rows in a stacked array, begin and end.
+        cone, or of X for the main one. A point is the unknowns followed by 1. The terms are
+        sorted by cone, unknown and row. Each coefficient is real or imaginary. END
+        is where, within the cone, the terms of the next unknown begin.
+    tiles : ndarray
+        A trace against the terms reads few entries of a matrix: the (COL, ROW) of each term.
+        A tile is one pack of entries down a diagonal, given by its first row and column. With a
+        cone's tiles laid end to end as real numbers, the part that a term reads is at SPOT. All
+        terms up to this one read only the first TILES.
+    edges : ndarray
+        Where each cone's rows, terms and tiles begin; a last row says where they end.
+    linear, signs : ndarray
+        Inequality k is ``point[linear[k, 0]] + signs[k] * point[linear[k, 1]] > 0``.
     identity : ndarray
-        The parameters of D = I and G = 0. Its product with others gives the size of their D.
+        The parameters of D = I and G = 0. Its product with others gives the trace of their D.
     """
 
     terms: NDArray[np.uint32]
     coefficients: ComplexArray
-    term_edges: NDArray[np.int64]
+    tiles: NDArray[np.uint32]
     edges: NDArray[np.int64]
+    linear: NDArray[np.uint32]
+    signs: RealArray
     identity: RealArray
 
 
@@ -79,19 +98,21 @@ def cones_of(structure: BlockStructure) -> Cones:
     """Tabulate the constraints for `structure`."""
     p, q = structure.shape
     level, one = structure.unknowns, structure.unknowns + 1
-    main: list[tuple[int, int, int, int, complex]] = []
-    sides, sizes = [], [q]
+    main: _Terms = []
+    cones, sizes = [main], [q]
+    linear: list[tuple[int, int]] = []
+    linear_signs: list[float] = []
     identity: list[bool] = []
     for place in structure.placed:
         block, top, left = place.block, place.rows.start, p + place.cols.start
-        signs = (1, -1) if isinstance(block, Real) else (1,)
-        own: list[list[tuple[int, int, int, int, complex]]] = [[] for _ in signs]
+        signs = (1 / LARGEST_G, -1 / LARGEST_G) if isinstance(block, Real) else (0,)
+        own: list[_Terms] = [[] for _ in signs]
+        first = len(identity)
         for of_g, entries in _parameters(place):
             k = len(identity)
             identity.append(not of_g and len(entries) == 1)
             for cone, sign in zip(own, signs, strict=True):
-                weight = sign / LARGEST_G if of_g else 1
-                cone += [(k, one, i, j, weight * c) for i, j, c in entries]
+                cone += [(k, one, i, j, sign * c if of_g else c) for i, j, c in entries]
             if isinstance(block, Full):
                 main += [(k, one, top + i, top + i, -1) for i in range(block.cols)]
                 main += [(k, level, left + i, left + i, 1) for i in range(block.rows)]
@@ -101,30 +122,92 @@ def cones_of(structure: BlockStructure) -> Cones:
             else:
                 main += [(k, one, top + i, top + j, -c) for i, j, c in entries]
                 main += [(k, level, left + i, left + j, c) for i, j, c in entries]
-        sides += own
-        sizes += [1 if isinstance(block, Full) else block.size] * len(signs)
+        if isinstance(block, Full) or block.size == 1:
+            linear += [(first, len(identity) - 1)] * len(signs)
+            linear_signs += signs
+        else:
+            cones += own
+            sizes += [block.size] * len(signs)
     main += [(level, k, i, j, c) for k, factor, i, j, c in main if factor == level]
-    rows = [term for cone in (main, *sides) for term in cone]
+
+    terms, tiles, edges = [], [], [(0, 0, 0)]
+    for cone, size in zip(cones, sizes, strict=True):
+        cone.sort(key=lambda term: (term[UNKNOWN], term[ROW]))
+        spots, own_tiles = _tiled(cone)
+        ends = {term[UNKNOWN]: t + 1 for t, term in enumerate(cone)}
+        for term, spot in zip(cone, spots, strict=True):
+            terms.append((*term[:4], *spot, ends[term[UNKNOWN]]))
+        tiles += own_tiles
+        edges.append((edges[-1][FIRST_ROW] + size, len(terms), len(tiles)))
     return Cones(
-        np.array([term[:4] for term in rows], np.uint32),
-        np.array([term[4] for term in rows], np.complex128),
-        np.cumsum([0, len(main), *map(len, sides)], dtype=np.int64),
-        np.cumsum([0, *sizes], dtype=np.int64),
+        np.array(terms, np.uint32),
+        np.array([term[4] for cone in cones for term in cone], np.complex128),
+        np.array(tiles, np.uint32),
+        np.array(edges, np.int64),
+        np.array(linear, np.uint32).reshape(-1, 2),
+        np.array(linear_signs, np.float64),
         np.array(identity, np.float64),
     )
 
 
-def scalings_at(points: RealArray, structure: BlockStructure) -> Scalings:
-    """Return the D and G that have the parameters ``points[n]``."""
-    p, q = structure.shape
-    cones = cones_of(structure)
-    count = np.searchsorted(cones.terms[: cones.term_edges[1], UNKNOWN], structure.unknowns)
-    unknown, _, row, col = cones.terms[:count].T
-    coefficients = cones.coefficients[:count]
-    # X = [[-Dr, j G^H], [-j G, Dc]]. Each term has a real or an imaginary part of X to itself.
-    x = np.zeros((len(points), p + q, p + q, 2))
-    x[:, row, col, (coefficients.imag != 0).astype(int)] = points[:, unknown] * (
-        coefficients.real + coefficients.imag
-    )
-    lifted = x.view(np.complex128)[..., 0]
-    return Scalings(0 - lifted[:, :p, :p], lifted[:, p:, p:].copy(), 1j * lifted[:, p:, :p])
+def _tiled(cone: _Terms) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+    """Return the SPOT and TILES of each term, and the tiles in the order of their first use."""
+    spot_of: dict[tuple[int, int], int] = {}
+    spots: list[tuple[int, int]] = []
+    tiles: list[tuple[int, int]] = []
+    for _, _, row, col, coefficient in cone:
+        if (col, row) not in spot_of:
+            for k in range(COMPLEXES):
+                spot_of.setdefault((col + k, row + k), COMPLEXES * len(tiles) + k)
+            tiles.append((col, row))
+        spots.append((2 * spot_of[col, row] + (coefficient.imag != 0), len(tiles)))
+    return spots, tiles
+
+
+def scalings_at(
+    points: RealArray, structure: BlockStructure, balanced: Balanced | None = None
+) -> Scalings:
+    """Return the D and G that have the parameters ``points[n]``.
+
+    If those are for `balanced` matrices, the result is for the original ones.
+    """
+    (p, q), count, cones = structure.shape, len(points), cones_of(structure)
+    scalings = Scalings.zeros(count, p, q)
+    if balanced is None:
+        units = np.ones((count, p)), np.ones((count, q)), np.ones(count)
+    else:
+        units = balanced.rows, balanced.cols, balanced.norm
+    _fill(points, *units, cones.terms, cones.coefficients, structure.unknowns, *scalings)
+    return scalings
+
+
+@kernel
+def _fill(
+    points: RealArray,
+    rows: RealArray,
+    cols: RealArray,
+    norm: RealArray,
+    terms: NDArray[np.uint32],
+    coefficients: ComplexArray,
+    unknowns: int,
+    d_rows: ComplexArray,
+    d_cols: ComplexArray,
+    g: ComplexArray,
+) -> None:
+    """Read D and G off the terms of X, which come before those of the level."""
+    p = rows.shape[1]
+    for n in range(len(points)):
+        for t in range(len(terms)):
+            if terms[t, UNKNOWN] == unknowns:
+                break
+            i, j, value = (
+                terms[t, ROW],
+                terms[t, COL],
+                coefficients[t] * points[n, terms[t, UNKNOWN]],
+            )
+            if i < p and j < p:
+                d_rows[n, i, j] -= value * (rows[n, i] * rows[n, j])
+            elif j >= p and i >= p:
+                d_cols[n, i - p, j - p] += value * (cols[n, i - p] * cols[n, j - p])
+            elif i >= p:
+                g[n, i - p, j] += 1j * value * norm[n] * (cols[n, i - p] * rows[n, j])

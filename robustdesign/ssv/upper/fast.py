@@ -1,4 +1,10 @@
-"""The ``fast`` solver: Newton's method where it can prove the optimum, else interior points."""
+"""The ``fast`` solver: Newton's method where it can prove the optimum, else interior points.
+
+Each matrix is balanced. If every block is a single complex scalar or a full block, `newton` is
+tried first. What it leaves, and every other structure, goes to `interior`. Where D is so badly
+conditioned that one run of that falls short, M is changed to the coordinates of the best D so far
+and the method starts again. In every case `certificate` works out the bound from the scalings.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +17,14 @@ from robustdesign.ssv.blocks import BlockStructure, Full, Real, structure_of
 from robustdesign.ssv.upper.balance import Balanced, balance
 from robustdesign.ssv.upper.certificate import certify
 from robustdesign.ssv.upper.cones import cones_of, scalings_at
-from robustdesign.ssv.upper.interior import MAX_ITERATIONS, minimise_levels
+from robustdesign.ssv.upper.interior import minimise_levels, work_space
 from robustdesign.ssv.upper.newton import newton_scalings
 from robustdesign.ssv.upper.scalings import Scalings
 
 # Both are in levels, the squared bounds of a balanced M: 1e-6 of the bound, or 1e-6 of M.
 _ACCEPTED_ERROR = 2e-6
 _ZERO_LEVEL = 1e-12
+_CLAIM_ERROR = 1e-8
 _RESTARTS = 3
 # After a run, as many of its last iterates compete as have this many entries in all.
 _CANDIDATE_ENTRIES = 2**18
@@ -31,25 +38,26 @@ def fast_bounds(
     `start` is the diagonal of an earlier ``d_cols``, shaped (n, q).
     """
     count, p, q = stack.shape
-    scalings = Scalings(
-        np.zeros((count, p, p), np.complex128),
-        np.zeros((count, q, q), np.complex128),
-        np.zeros((count, q, p), np.complex128),
-    )
+    scalings = Scalings.zeros(count, p, q)
     upper, failed = np.full(count, np.inf), np.zeros(count, np.bool_)
-    newton_seconds = 4e-6 + 1e-8 * (p + q) * q * q
+    newton_seconds = 4e-6 + 4e-9 * (p + q) * q * q
+    interior_seconds = 2e-5 + 2e-8 * (p + q) * q * q + 1e-7 * structure.unknowns**2
 
     def newton(first: int, last: int, stop: StopFlag) -> None:
         span = slice(first, last)
         own = Scalings(scalings.d_rows[span], scalings.d_cols[span], scalings.g[span])
         guess = None if start is None else start[span]
         balanced = balance(stack[span], structure, stop)
-        newton_scalings(balanced, structure, guess, chunk_length(newton_seconds), own, stop)
-        upper[span] = certify(stack[span], own, stop)
+        chain = chunk_length(newton_seconds)
+        claims = newton_scalings(balanced, structure, guess, chain, own, stop)
+        proved = certify(stack[span], own, stop, claims)
+        # A stationary singular value is the optimum only if it is the largest.
+        upper[span] = np.where(proved <= claims * (1 + _CLAIM_ERROR), proved, np.inf)
 
     def interior(first: int, last: int, stop: StopFlag) -> None:
         chosen = pending[first:last]
-        upper[chosen], found, failed[chosen] = _InteriorPoint(structure, stop).solve(stack[chosen])
+        solver = _InteriorPoint(structure, stop, chunk_length(interior_seconds))
+        upper[chosen], found, failed[chosen] = solver.solve(stack[chosen])
         for whole, part in zip(scalings, found, strict=True):
             whole[chosen] = part
 
@@ -57,8 +65,7 @@ def fast_bounds(
         run_in_chunks(newton, count, newton_seconds, jobs)
     pending = (~np.isfinite(upper)).nonzero()[0]
     if len(pending):
-        seconds = 2e-5 + 1e-7 * (p + q) * q * q + 3e-7 * structure.unknowns**2
-        run_in_chunks(interior, len(pending), seconds, jobs)
+        run_in_chunks(interior, len(pending), interior_seconds, jobs)
     return upper, scalings, failed
 
 
@@ -77,29 +84,21 @@ def _close(bound: RealArray | float, floor: RealArray | float) -> NDArray[np.boo
 class _InteriorPoint:
     """The interior-point method with its work space, for one thread."""
 
-    def __init__(self, structure: BlockStructure, stop: StopFlag) -> None:
-        p, q = structure.shape
+    def __init__(self, structure: BlockStructure, stop: StopFlag, chain: int = 1) -> None:
         self.structure, self.stop, self.cones = structure, stop, cones_of(structure)
-        order, unknowns = self.cones.edges[-1], structure.unknowns
-        self.history = np.zeros((MAX_ITERATIONS, unknowns + 2))
-        self.space = (
-            np.zeros((9, order, q), np.complex128),
-            np.zeros((3, order + p, p + q), np.complex128),
-            np.zeros((2, len(self.cones.terms)), np.complex128),
-            np.zeros((unknowns + 3, unknowns + 1)),
-        )
+        self.chain, self.space = chain, work_space(structure)
 
     def solve(self, stack: ComplexArray) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
         """Return the bounds of a stack, their scalings, and where they may not be optimal."""
-        balanced = balance(stack, self.structure, self.stop)
+        balanced = balance(stack, self.structure, self.stop, self.chain)
         matrices = balanced.matrices
         # Parts of M in very different units then share no entry of D, which would be of no use
         # and would leave D positive definite only to a scaled test.
         if self.structure.has_repeated:
             matrices = balanced.uncoupled(self.structure)
         points, floors, _ = self.run(matrices)
-        scalings = balanced.restore(scalings_at(points, self.structure))
-        upper = certify(stack, scalings, self.stop)
+        scalings = scalings_at(points, self.structure, balanced)
+        upper = certify(stack, scalings, self.stop, np.sqrt(np.abs(points[:, -2])) * balanced.norm)
         failed = ~_close(upper / balanced.norm, floors)
         for n in failed.nonzero()[0]:
             if self.stop[0]:
@@ -119,11 +118,10 @@ class _InteriorPoint:
 
     def run(self, stack: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
         """Return the last iterate and the floor of each matrix, and all iterates of the last."""
-        points, floors = np.zeros((len(stack), self.history.shape[1])), np.zeros(len(stack))
-        steps = minimise_levels(
-            stack, points, floors, *self.cones, self.history, *self.space, self.stop
-        )
-        return points, floors, self.history[:steps]
+        points, floors = np.zeros((len(stack), self.structure.unknowns + 2)), np.zeros(len(stack))
+        arguments = (stack, points, floors, self.chain, *self.cones, *self.space, self.stop)
+        steps = minimise_levels(*arguments)
+        return points, floors, self.space[0][:steps]
 
     def _solve_with_restarts(self, matrix: ComplexArray) -> tuple[Scalings, float]:
         """Return scalings, and the floor, where D is too ill-conditioned for one run.

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from robustdesign.common.arrays import ComplexArray
 
 
@@ -13,3 +15,8 @@ class Scalings(NamedTuple):
     d_rows: ComplexArray
     d_cols: ComplexArray
     g: ComplexArray
+
+    @classmethod
+    def zeros(cls, count: int, p: int, q: int) -> Scalings:
+        """Return zeros for `count` matrices of shape (p, q)."""
+        return cls(*(np.zeros((count, *shape), complex) for shape in ((p, p), (q, q), (q, p))))
