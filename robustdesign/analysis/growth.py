@@ -16,6 +16,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.closed_state_space import NoProof, interconnect
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.ssv import mu
 
@@ -54,9 +55,9 @@ def find_growth(closed: Interconnection) -> list[Growth]:
             base = f"|omega - {omega:.4g}|" if omega else "omega"
             how = f"mu grows without limit toward frequency {omega:.4g}, as 1/{base}{_power(rate)}"
             found.append(Growth(omega, f"{how}: {_cause(generalized, expansion)}."))
-    if closed.loop.controller.lead:
+    if closed.loop.controller.lead and not _is_proper(closed):
         far = 1e3 * np.abs(closed.loop.features).max() * np.array([1, 10**_DECADES])
-        rate = _rate(closed, closed.response(np.outer(far, np.geomspace(1, 1.1, 5)).ravel()))
+        rate = _rate(closed, closed.response(np.outer(far, np.geomspace(1, 1.1, 50)).ravel()))
         if rate:
             note = (
                 f"mu grows without limit toward infinite frequency, as omega{_power(rate)}: the "
@@ -65,6 +66,15 @@ def find_growth(closed: Interconnection) -> list[Growth]:
             )
             found.append(Growth(math.inf, note))
     return found
+
+
+def _is_proper(closed: Interconnection) -> bool:
+    """Whether M, with its blocks scaled, stays bounded under an improper controller."""
+    try:
+        interconnect(closed.generalized_plant, closed.loop.controller)
+    except NoProof:
+        return False
+    return True
 
 
 def _rate(closed: Interconnection, matrices: ComplexArray) -> float:

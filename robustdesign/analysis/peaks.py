@@ -6,9 +6,15 @@ import math
 from typing import Any, NamedTuple
 
 from robustdesign.analysis.growth import Growth
+from robustdesign.common.budget import out_of_time
 from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.closed_response import closed_response
 from robustdesign.loop.closed_state_space import NoProof, realize
 from robustdesign.peak.api import proved_peak, sampled_peak
+from robustdesign.peak.intervals.api import interval_peak
+from robustdesign.peak.rational_proof import MOST_PENCIL_STATES, PENCIL_STATES
+from robustdesign.peak.result import MuPeak
+from robustdesign.systems.frequency_model import ModelKind, kind_of
 
 TOLERANCE = 2e-4
 
@@ -33,27 +39,11 @@ def find_peak(
     closed: Interconnection, band: tuple[float, float], growth: list[Growth]
 ) -> PeakBounds:
     """Return the peak over `band`, which is infinite if any of `growth` lies in it."""
-    loop = closed.loop
     for omega, _ in growth:
         if omega is None or band[0] <= omega <= band[1]:
             return PeakBounds(math.inf, math.inf, band[0] if omega is None else omega, False)
-    options: dict[str, Any] = {"band": band, "solver": loop.solver, "jobs": loop.jobs}
-    blocks = closed.generalized_plant.blocks
-    notes: tuple[str, ...]
-    try:
-        system, error = realize(closed, band)
-    except NoProof as cause:
-        delay = (
-            loop.delay
-            + closed.generalized_plant.left.delays.sum()
-            + closed.generalized_plant.right.delays.sum()
-        )
-        peak = sampled_peak(closed.response, blocks, features=loop.features, delay=delay, **options)
-        upper, notes = peak.upper, (f"The peak is sampled, not proved, because {cause}.",)
-    else:
-        matrices = system.a, system.b, system.c, system.d
-        peak = proved_peak(*matrices, blocks, dt=loop.dt, tolerance=TOLERANCE, **options)
-        upper, notes = peak.upper * (1 + 4 * error), ()
+    peak, error, notes = _search(closed, band)
+    upper = peak.upper * (1 + 4 * error)
     return PeakBounds(
         float(upper),
         float(peak.lower),
@@ -63,6 +53,67 @@ def find_peak(
         peak.matrix,
         peak.delta,
     )
+
+
+def _search(
+    closed: Interconnection, band: tuple[float, float]
+) -> tuple[MuPeak, float, tuple[str, ...]]:
+    """Try each proof that suits the loop, and sample if none can begin.
+
+    Also return the relative error of the state space that the proof rests on, and any note.
+    """
+    loop, generalized = closed.loop, closed.generalized_plant
+    parts = generalized.wiring.base, generalized.left, generalized.right, loop.controller.system
+    order = sum(part.n_states for part in parts)
+    proofs = [_by_intervals]
+    if kind_of(*parts) is ModelKind.RATIONAL and not generalized.is_sampled_data:
+        proofs.insert(order > PENCIL_STATES, _by_pencil)
+    found, cause = None, None
+    for proof in proofs:
+        try:
+            found = proof(closed, band)
+        except NoProof as error:
+            cause = cause or error
+        if found is not None and (found[0].certified or out_of_time()):
+            break
+    if found is not None:
+        return *found, ()
+    peak = sampled_peak(
+        closed.response,
+        generalized.blocks,
+        features=loop.features,
+        delay=loop.delay + generalized.left.delays.sum() + generalized.right.delays.sum(),
+        **_options(closed, band),
+    )
+    return peak, 0.0, (f"The peak is sampled, not proved, because {cause}.",)
+
+
+def _options(closed: Interconnection, band: tuple[float, float]) -> dict[str, Any]:
+    return {"band": band, "solver": closed.loop.solver, "jobs": closed.loop.jobs}
+
+
+def _by_pencil(closed: Interconnection, band: tuple[float, float]) -> tuple[MuPeak, float]:
+    if closed.generalized_plant.wiring.base.n_states > MOST_PENCIL_STATES:
+        raise NoProof("the model is too large")
+    system, error = realize(closed, band)
+    blocks, options = closed.generalized_plant.blocks, _options(closed, band)
+    return proved_peak(
+        *system.matrices, blocks, dt=closed.loop.dt, tolerance=TOLERANCE, **options
+    ), error
+
+
+def _by_intervals(closed: Interconnection, band: tuple[float, float]) -> tuple[MuPeak, float]:
+    response, delayed, delay, error = closed_response(closed, band)
+    peak = interval_peak(
+        response,
+        closed.generalized_plant.blocks,
+        features=closed.loop.features,
+        tolerance=TOLERANCE,
+        delayed=delayed,
+        delay=delay,
+        **_options(closed, band),
+    )
+    return peak, error
 
 
 def _sentence(clause: str) -> str:

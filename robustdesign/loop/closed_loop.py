@@ -96,6 +96,7 @@ class Interconnection:
         if generalized.wiring.base is not generalized.open_loop:
             outer.append(generalized.plant_poles)
         self.outer_poles = np.concatenate(outer)
+        self._series: dict[complex, Expansion] = {}
 
     def at(self, s: ComplexArray) -> ComplexArray:
         """Return M at complex points, straight from the plant, the weights and the controller."""
@@ -132,6 +133,11 @@ class Interconnection:
 
     def expansion(self, point: complex) -> Expansion:
         """Return the series of M about a point of the axis."""
+        if point not in self._series:
+            self._series[point] = self._expand(point)
+        return self._series[point]
+
+    def _expand(self, point: complex) -> Expansion:
         loop = self.loop
         distances = np.abs(np.concatenate([self.outer_poles, loop.poles]) - point)
         free = [

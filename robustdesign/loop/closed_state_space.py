@@ -9,17 +9,18 @@ compared with the response of M, computed straight from its parts, before any pr
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from robustdesign.common.arrays import RealArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spectral_radii
 from robustdesign.loop.closed_loop import Interconnection
-from robustdesign.loop.generalized_plant import GeneralizedPlant, value_at
-from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
+from robustdesign.loop.generalized_plant import GeneralizedPlant
+from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.improper import Lead
 from robustdesign.systems.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
@@ -44,24 +45,58 @@ class BlockScaling(NamedTuple):
     numerator: tuple[float, float]
     denominator: tuple[float, float]
     powers: np.ndarray
+    dt: float = 0.0
+
+    def at(self, generalized: GeneralizedPlant, omega: RealArray) -> ComplexArray:
+        """Return the factor on each element of M, as (rows, columns, frequencies)."""
+        above, below = self.numerator, self.denominator
+        if self.dt:
+            # In powers of z - 1, a zero at z = 1 stays exact.
+            above, below = (above[0], sum(above)), (below[0], sum(below))
+        points = np.expm1(1j * omega * self.dt) if self.dt else 1j * omega
+        factor = np.polyval(above, points) / np.polyval(below, points)
+        rows, columns = self.powers[generalized.row_blocks], self.powers[generalized.column_blocks]
+        return np.asarray(factor ** (rows[:, None] - columns)[:, :, None])
+
+    def systems(self, generalized: GeneralizedPlant) -> tuple[LinearSystem, LinearSystem]:
+        """Return the factors on the rows and on the columns of M."""
+        factor = replace(_first_order(self.numerator, self.denominator), dt=self.dt)
+        return (
+            _diagonal(factor, self.powers[generalized.row_blocks]),
+            _diagonal(factor.inverse(), self.powers[generalized.column_blocks]),
+        )
 
 
 def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSpace:
-    """Return a proper system with no pole on the axis within `band`, or raise `NoProof`.
+    """Return a rational loop as a proper system with no pole on the axis within `band`.
 
     It is M but for a scalar scaling of each block, which changes neither mu nor its witness.
+
+    Raises
+    ------
+    NoProof
+        If there is no such system, or rounding spoils it.
     """
-    loop, generalized = closed.loop, closed.generalized_plant
-    if generalized.is_sampled_data:
-        raise NoProof(
-            "a sampled controller on a continuous plant is judged at the sampling instants, "
-            "up to the Nyquist frequency"
-        )
-    parts = generalized.wiring.base, generalized.left, generalized.right, loop.controller.system
-    if kind_of(*parts) is not ModelKind.RATIONAL:
-        raise NoProof("the loop has delays")
-    system, scalings = interconnect(generalized, loop.controller)
-    cancelled = []
+    generalized = closed.generalized_plant
+    system, scalings = interconnect(generalized, closed.loop.controller)
+    cancelled, at_zero = scaling_at_zero(closed, band, generalized.dt)
+    if at_zero is not None:
+        rows, columns = at_zero.systems(generalized)
+        system = rows @ system @ columns
+        scalings.append(at_zero)
+    system = _without_modes(system.balanced(), cancelled)
+    return ClosedStateSpace(system, disagreement(closed, system.response, scalings, band))
+
+
+def scaling_at_zero(
+    closed: Interconnection, band: tuple[float, float], dt: float
+) -> tuple[list[Expansion], BlockScaling | None]:
+    """Return the points of the axis whose modes M does not show, once it is scaled as returned.
+
+    The scaling, in z if `dt`, trades the poles at frequency 0 of some blocks against the zeros of
+    others. A pole within `band` that no scaling removes raises `NoProof`.
+    """
+    cancelled, scaling = [], None
     for expansion in closed.expansions:
         if expansion.has_pole:
             if not band[0] <= expansion.point.imag <= band[1]:
@@ -69,11 +104,11 @@ def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSp
             powers = expansion.scaling_powers()
             if powers is None or expansion.point != 0:
                 raise NoProof(f"M has a pole on the axis, at frequency {expansion.point.imag:.4g}")
-            system, scaling = _scaled_at_zero(system, generalized, powers, 4 * expansion.radius)
-            scalings.append(scaling)
+            corner = 4 * expansion.radius
+            above, below = ((1, -1), (1, -np.exp(-corner * dt))) if dt else ((1, 0), (1, corner))
+            scaling = BlockScaling(above, below, powers - powers.min(), dt)
         cancelled.append(expansion)
-    system = _without_modes(system.balanced(), cancelled)
-    return ClosedStateSpace(system, _disagreement(closed, system, scalings, band))
+    return cancelled, scaling
 
 
 def interconnect(
@@ -128,19 +163,6 @@ def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
     return block_diagonal([raised[power] for power in powers])
 
 
-def _scaled_at_zero(
-    system: LinearSystem, generalized: GeneralizedPlant, powers: np.ndarray, corner: float
-) -> tuple[LinearSystem, BlockScaling]:
-    """Trade the poles at frequency 0 of some blocks against the zeros of others."""
-    powers = powers - powers.min()
-    dt = generalized.dt
-    numerator, denominator = ((1, -1), (1, -np.exp(-corner * dt))) if dt else ((1, 0), (1, corner))
-    factor = replace(_first_order(numerator, denominator), dt=dt)
-    rows = _diagonal(factor, powers[generalized.row_blocks])
-    columns = _diagonal(factor.inverse(), powers[generalized.column_blocks])
-    return rows @ system @ columns, BlockScaling(numerator, denominator, powers)
-
-
 def _without_modes(system: LinearSystem, cancelled: list[Expansion]) -> LinearSystem:
     """Split off, and drop, the modes at points where the series of M has no pole."""
     if not cancelled or not system.n_states:
@@ -157,21 +179,18 @@ def _without_modes(system: LinearSystem, cancelled: list[Expansion]) -> LinearSy
     return kept if dropped.n_states else system
 
 
-def _disagreement(
+def disagreement(
     closed: Interconnection,
-    system: LinearSystem,
+    response: Callable[[RealArray], ComplexArray],
     scalings: list[BlockScaling],
     band: tuple[float, float],
 ) -> float:
     """Compare with the direct response, by what the difference could do to the peak of mu."""
     generalized = closed.generalized_plant
     omega = closed.loop.grid(5, band)
-    direct, realized = closed.response(omega), value_at(system, 1j * omega)
-    points = np.exp(1j * omega * generalized.dt) if generalized.dt else 1j * omega
-    for numerator, denominator, powers in scalings:
-        factor = np.polyval(numerator, points) / np.polyval(denominator, points)
-        exponents = powers[generalized.row_blocks, None] - powers[generalized.column_blocks]
-        direct = direct * factor ** exponents[:, :, None]
+    direct, realized = closed.response(omega), response(omega)
+    for scaling in scalings:
+        direct = direct * scaling.at(generalized, omega)
     error = np.inf
     if np.isfinite(direct).all() and np.isfinite(realized).all():
         sizes: RealArray = block_sizes(generalized, np.maximum(np.abs(direct), np.abs(realized)))

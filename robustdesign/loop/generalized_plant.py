@@ -25,6 +25,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Gains
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import adjoint, apply, inverse, product
+from robustdesign.peak.intervals.enclosure import ColumnWeights
 from robustdesign.ssv import Block
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of
 
@@ -137,6 +138,11 @@ class GeneralizedPlant:
     def plant_poles(self) -> ComplexArray:
         """The poles of the plant's realisation, as points s."""
         return poles_of(self.wiring.base)
+
+    @property
+    def column_weights(self) -> ColumnWeights | None:
+        """Factors on the columns of M that no system can stand for; see `aliases`."""
+        return None
 
     def state_space(self) -> LinearSystem:
         """Return ``[v; u] -> [z; r; y; d]`` without the weights: `Controller.system` closes it."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.common.arrays import RealArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 
 # Below this many multiplications a point, a loop over frequency beats a call of BLAS for each.
 _SMALL_PRODUCT = 100
@@ -56,6 +56,18 @@ def solve(left: Any, right: Any) -> Any:
         (a, b), (c, d) = left * (1 / (left[0, 0] * left[1, 1] - left[0, 1] * left[1, 0]))
         return np.array([d * right[0] - b * right[1], a * right[1] - c * right[0]])
     return np.linalg.solve(left.transpose(2, 0, 1), right.transpose(2, 0, 1)).transpose(1, 2, 0)
+
+
+def log_determinant(gain: ComplexArray) -> tuple[ComplexArray, RealArray]:
+    """Return the phase factor and the logarithm of the size of ``det(I - gain)``."""
+    if len(gain) <= 2:
+        value = 1 - gain[0, 0]
+        if len(gain) == 2:
+            value = value * (1 - gain[1, 1]) - gain[0, 1] * gain[1, 0]
+        return value / np.abs(value), np.log(np.abs(value))
+    matrices = np.eye(len(gain)) - gain.transpose(2, 0, 1)
+    matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 0
+    return tuple(np.linalg.slogdet(matrices))
 
 
 def largest_gain(stack: Any) -> RealArray:

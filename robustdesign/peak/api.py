@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.peak.grid import Band, checked_band, first_grid, levelled_grid, solve_limits
+from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.factors import ContinuousFactor
+from robustdesign.peak.intervals.proof import prove_on_intervals
 from robustdesign.peak.prepare import (
     bilinear,
     checked_system,
@@ -21,17 +24,17 @@ from robustdesign.peak.prepare import (
     pole_rounding,
     stable_part,
 )
-from robustdesign.peak.rational_proof import prove
-from robustdesign.peak.result import MuPeak, Sweep
+from robustdesign.peak.rational_proof import MOST_PENCIL_STATES, PENCIL_STATES, prove
+from robustdesign.peak.result import MuPeak
 from robustdesign.peak.search import PeakSearch
-from robustdesign.peak.witness import Witness, best_witness, crossing_witness
+from robustdesign.peak.summary import summarize
+from robustdesign.peak.witness import locate
 from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
 from robustdesign.ssv.solvers import parse_solver
 from robustdesign.systems.state_space import LinearSystem
 
 _SMALLEST_TOLERANCE = 1e-6
 _SAMPLED_TOLERANCE = 1e-3
-_DRAWN_SAMPLES = 400
 
 
 def mu_peak(
@@ -160,11 +163,11 @@ def sampled_peak(
     search.begin(omega)
     if structure.has_real:
         solve_limits(search, band)
-    witness = _locate(search)
+    witness = locate(search)
     search.settle()
     if search.spare_samples <= 0:
         notes.append("the samples ran out before every ripple and resonance was resolved")
-    return _result(search, witness, None, notes, lambda omega: omega)
+    return summarize(search, witness, None, notes)
 
 
 def _number(value: Any, name: str, low: float, high: float) -> float:
@@ -215,73 +218,23 @@ def _proved(
                 f"the system has an undamped pole at omega = {unwarped(omega):.6g}, within the "
                 "band: remove it from the model, or choose a band without it"
             )
-    # Each solve adds a piece, whose proof takes the eigenvalues of a matrix of twice the order.
-    solves = int(np.clip(3e8 / (len(system.a) + 30) ** 3, 40, 2000))
+    factor = ContinuousFactor(system) if system.n_states > PENCIL_STATES else None
+    # With the pencil, each solve adds a piece whose proof costs the cube of the order.
+    solves = 2000 if factor else int(min(3e8 / (system.n_states + 30) ** 3, 2000))
     if not parse_solver(solver).is_fast:
         solves = min(solves, 400)
     search = PeakSearch(
         system.response, structure, solver, jobs, tolerance=tolerance, max_solves=solves
     )
     search.begin(first_grid(poles[np.abs(poles) > pole_rounding(system)], (low, high)))
-    witness = _locate(search)
+    witness = locate(search)
     located = search.reached
     # A rational function that is exactly zero at so many samples is zero.
-    upper = prove(search, system) if search.floor else 0.0
+    upper = None if search.floor else 0.0
+    if upper is None and factor is not None:
+        upper = prove_on_intervals(search, Response([factor], system.response), 0.0)
+    if upper is None and system.n_states <= MOST_PENCIL_STATES:
+        upper = prove(search, system)
     if search.reached > located * (1 + 1e-4):
         search.polish()
-    notes = [] if upper is not None else ["rounding errors prevented a proof between the samples"]
-    return _result(search, witness, upper, notes, unwarped)
-
-
-def _locate(search: PeakSearch) -> Witness | None:
-    """Find the peak, and return any witness that was met on the way."""
-    witness = crossing_witness(search) if search.structure.has_real else None
-    if witness is not None:
-        search.reached = max(search.reached, witness.lower)
-        search.solve(np.array([witness.omega]), witness.matrix[None])
-    search.settle()
-    search.polish()
-    return witness
-
-
-def _result(
-    search: PeakSearch,
-    known: Witness | None,
-    proved: float | None,
-    notes: list[str],
-    unwarped: Callable[[Any], Any],
-) -> MuPeak:
-    witness, summit = best_witness(search, known), search.summit()
-    omega, matrices, bounds = search.samples()
-    lower = 0.0 if witness is None else witness.lower
-    reached = max(search.reached, lower)
-    upper = max(reached, float(bounds.max()) if proved is None else proved)
-    if proved is not None and lower > proved * (1 + 1e-6):
-        proved = None
-        notes.append("the lower bound contradicts the proof: the model is too ill-conditioned")
-    if upper > max(reached, search.floor) * (1 + search.tolerance):
-        notes.append(
-            f"the tolerance of {search.tolerance:.2%} was not reached: the bound over the band is "
-            f"{upper:.6g}, and the highest at a single frequency is {reached:.6g}"
-        )
-    failed = [k for k in search.knots if k.failed and k.upper * (1 + search.tolerance) >= reached]
-    if failed:
-        notes.append(
-            f"the solver did not converge at omega = {unwarped(failed[0].omega):.6g}: "
-            "the upper bound holds, but may be loose"
-        )
-    place = summit if witness is None else witness
-    inside = np.flatnonzero((omega > 0) & (omega < math.inf))
-    near_peak = inside[bounds[inside].argmax()]
-    drawn = np.union1d(inside[:: 1 + len(inside) // _DRAWN_SAMPLES], [near_peak])
-    return MuPeak(
-        upper=upper,
-        lower=lower,
-        omega=float(unwarped(place.omega)),
-        certified=proved is not None,
-        delta=None if witness is None else witness.delta,
-        matrix=place.matrix.copy(),
-        notes=tuple(notes),
-        blocks=search.structure.blocks,
-        sweep=Sweep(unwarped(omega[drawn]), matrices[drawn].transpose(1, 2, 0)),
-    )
+    return summarize(search, witness, upper, [], unwarped, attempted=True)

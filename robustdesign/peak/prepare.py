@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import state_scales
+from robustdesign.systems.limits import check_states
 from robustdesign.systems.python_control import from_control
 from robustdesign.systems.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem
 
-MAX_STATES = 600
 _EPSILON = 2.0**-52
 _CANCELLED = 1e-9
 
@@ -49,11 +49,7 @@ def checked_system(
         if part.dtype.kind not in "biuf":
             raise InputTypeError(f"{name} must be a matrix of real numbers, not of {part.dtype}")
     system = LinearSystem(parts[0], parts[1], parts[2], parts[3], dt=dt)
-    if system.n_states > MAX_STATES:
-        raise InputError(
-            f"the system has {system.n_states} states, past the size limit of {MAX_STATES}: "
-            "reduce it"
-        )
+    check_states(system.n_states)
     return balanced_states(system)
 
 

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import Budget
 from robustdesign.peak.pieces import Piece
 from robustdesign.peak.prepare import balanced_states
 from robustdesign.peak.search import PeakSearch
@@ -20,6 +21,10 @@ from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
 from robustdesign.systems.state_space import LinearSystem
 
+# The pencil costs the cube of the order. Up to the first it is the quicker proof, and up to the
+# second it is tried if the proof by intervals fails.
+PENCIL_STATES = 60
+MOST_PENCIL_STATES = 300
 # Eigenvalues are accurate near the frequency about which the pencil is inverted.
 _WIDEST_PIECE = 2e3
 # The level that is tested lies below the one reported, which leaves room for rounding.
@@ -27,7 +32,8 @@ _TESTED_SHARE = 0.9
 
 
 def prove(search: PeakSearch, system: LinearSystem) -> float | None:
-    """Return a level that mu is proved not to pass, or None if rounding prevents any proof."""
+    """Return a level that mu is proved not to pass, or None if no proof is reached."""
+    budget = Budget(3 * search.max_solves + 100)
     for _ in range(200):
         search.settle()
         search.join(_WIDEST_PIECE)
@@ -36,6 +42,9 @@ def prove(search: PeakSearch, system: LinearSystem) -> float | None:
             return None
         open_pieces = [n for n, piece in enumerate(search.pieces) if piece.proved is None]
         for n in sorted(open_pieces, key=lambda n: -search.pieces[n].peak):
+            if budget.spent:
+                return None
+            budget.spend()
             piece = search.pieces[n]
             try:
                 omega = _test_points(piece, _break_points(system, piece, tested))

@@ -17,11 +17,14 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import out_of_time
 from robustdesign.peak.pieces import Knot, Piece, filling
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.engine import mu
+from robustdesign.ssv.solvers import MuSolver, parse_solver
 from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
@@ -32,6 +35,7 @@ _SLACKS = ((1e-5, 60), (1e-4, 140))
 # Pieces are divided until they are within this share of the slack; the rest is for the proof.
 _SAMPLED_SHARE = 0.7
 _SAMPLES_A_ROUND = 1000
+_MOST_JOINED_SAMPLES = 300
 _BLENDS = 10.0 ** np.arange(2.0, -9.0, -0.5)
 _SOLVER_NOISE = 3e-7
 
@@ -47,26 +51,32 @@ class PeakSearch:
         In order of frequency.
     reached : float
         The highest bound at a single frequency: no scalings can prove less.
-    floor : float
+    noise : float
         A level that cannot be told from zero.
+    floor : float
+        A level below which nothing needs to be resolved: `noise`, unless it is set higher.
+    target : float or None
+        If given, the search only decides whether mu stays below it.
     """
 
     def __init__(
         self,
         response: Callable[[RealArray], ComplexArray],
         structure: BlockStructure,
-        solver: str,
+        solver: str | MuSolver,
         jobs: int | None,
         *,
         tolerance: float,
         max_solves: int,
         delay: float | None = None,
+        target: float | None = None,
     ) -> None:
         self._response, self.structure, self.solver, self.jobs = response, structure, solver, jobs
         self.tolerance, self.max_solves, self.delay = tolerance, max_solves, delay
         self.knots: list[Knot] = []
         self.pieces: list[Piece] = []
-        self.reached = self.floor = 0.0
+        self.reached = self.floor = self.noise = 0.0
+        self.target = target
         self.spare_samples = MAX_SAMPLES
         self._first_solves = 0
 
@@ -75,16 +85,21 @@ class PeakSearch:
         return np.ascontiguousarray(self._response(omega).transpose(2, 0, 1))
 
     def begin(self, omega: RealArray) -> None:
-        """Sample the response at `omega`, which spans the band, and solve about once a decade."""
+        """Sample the response at `omega`, and solve about once a decade.
+
+        `omega` spans the band. A later call extends the band from its end.
+        """
         matrices = self.stack_at(omega)
         sizes = np.abs(matrices).max(axis=0)
         loop_size = balance(sizes[None].astype(complex), self.structure).norm[0]
-        self.floor = float(max(1e-7 * loop_size, 1e-15 * sizes.max())) if sizes.any() else 0.0
+        if sizes.any():
+            self.noise = float(max(self.noise, 1e-7 * loop_size, 1e-15 * sizes.max()))
+        self.floor = max(self.floor, self.noise)
         decades = np.floor(np.log10(np.clip(omega, 1e-300, 1e300)))
         cuts = sorted({0, len(omega) - 1, *(np.flatnonzero(np.diff(decades)) + 1).tolist()})
         knots = self.solve(omega[cuts], matrices[cuts])
-        self.pieces = self._pieces(omega, matrices, cuts, knots)
-        self._first_solves = len(self.knots)
+        self.pieces += self._pieces(omega, matrices, cuts, knots)
+        self._first_solves += len(knots)
 
     def solve(self, omega: RealArray, matrices: ComplexArray) -> list[Knot]:
         """Solve the upper bound at these frequencies, and keep the knots."""
@@ -150,27 +165,50 @@ class PeakSearch:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the solves allowed have been spent."""
-        return len(self.knots) - self._first_solves >= self.max_solves
+        """Whether the solves allowed, or the time, have been spent."""
+        return len(self.knots) - self._first_solves >= self.max_solves or out_of_time()
+
+    @property
+    def refuted(self) -> bool:
+        """Whether the bound at some frequency has reached `target`."""
+        return self.target is not None and self.reached >= self.target
 
     def level(self, share: float = 1.0) -> float:
         """Return the level now aimed for, with that `share` of the slack above the peak."""
+        if self.target is not None:
+            return self.target - (1 - share) * max(self.target - self.reached, 0.0)
         spent = len(self.knots) - self._first_solves
         slack = next((s for s, solves in _SLACKS if spent < min(solves, self.max_solves / 2)), 1.0)
         base = max(self.reached, self.floor)
-        stuck = (p.peak for p in self.pieces if self.exhausted or not p.divisible)
+        exhausted = self.exhausted
+        stuck = (p.peak for p in self.pieces if exhausted or not p.divisible)
         return max([base, *stuck]) * (1 + share * min(slack, 0.99 * self.tolerance))
 
     def settle(self) -> None:
         """Divide pieces and add samples until no sample, or gap between two, passes the level."""
-        while self._divide() or self._resolve():
+        while not (self.refuted or out_of_time()) and (self._divide() or self._resolve()):
             pass
+
+    def offer(self, owners: NDArray[np.intp], omega: RealArray, matrices: ComplexArray) -> None:
+        """Add the worst of each row of frequencies to the piece that owns it, if it is too high."""
+        level = self.level(_SAMPLED_SHARE)
+        for n in np.unique(owners):
+            piece, own = self.pieces[n], owners == n
+            points, stack = omega[own].ravel(), np.concatenate(matrices[own])
+            bounds = certified_bound(stack, self.structure, piece.scalings(points))
+            worst = bounds.reshape(omega[own].shape).argmax(axis=1)
+            worst += np.arange(len(worst)) * omega.shape[1]
+            worst = worst[bounds[worst] > level]
+            if worst.size:
+                self.pieces[n] = piece.with_samples(points[worst], stack[worst])
 
     def _divide(self) -> bool:
         level = self.level(_SAMPLED_SHARE)
-        high = sorted((p for p in self.pieces if p.peak > level), key=lambda piece: -piece.peak)
+        high = [p for p in self.pieces if p.peak > level and p.divisible and not self.exhausted]
+        high.sort(key=lambda piece: -piece.peak)
+        most = 32 if parse_solver(self.solver).is_fast else 4
         # The worst first: they may raise the peak, and so spare the others.
-        cuts = {piece: piece.cuts() for piece in high[: max(2, min(len(high) // 2, 32))]}
+        cuts = {piece: piece.cuts() for piece in high[: max(2, min(len(high) // 2, most))]}
         if not cuts:
             return False
         omega = np.concatenate([piece.omega[at] for piece, at in cuts.items()])
@@ -212,7 +250,9 @@ class PeakSearch:
         for piece in self.pieces[1:]:
             last = pieces[-1]
             unproved = last.proved is None and piece.proved is None
-            if unproved and piece.high.omega <= widest * last.low.omega:
+            # Each join bounds all the samples again, so the work would grow with their square.
+            small = len(last.omega) < _MOST_JOINED_SAMPLES and not out_of_time()
+            if unproved and small and piece.high.omega <= widest * last.low.omega:
                 both = last.joined(piece)
                 if both.peak <= level:
                     both.resolved = True
@@ -240,7 +280,7 @@ class PeakSearch:
         for _ in range(3):
             top = self.summit()
             below = omega[inside & (bounds < top.upper * (1 - 1e-4))]
-            if not (omega[0] < top.omega < omega[-1] and below.size):
+            if not (omega[0] < top.omega < omega[-1] and below.size) or out_of_time():
                 return
             width = min(np.abs(np.log(below / top.omega)).min(), 0.05)
             sides = np.clip(top.omega * np.exp([-width, width]), omega[0], omega[-1])

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import out_of_time
 from robustdesign.peak.pieces import Knot
 from robustdesign.peak.search import PeakSearch
 from robustdesign.ssv.blocks import BlockStructure, Real
@@ -43,13 +44,24 @@ def better(first: Witness | None, second: Witness | None) -> Witness | None:
     return first
 
 
+def locate(search: PeakSearch) -> Witness | None:
+    """Find the peak, and return any witness that was met on the way."""
+    witness = crossing_witness(search) if search.structure.has_real else None
+    if witness is not None:
+        search.reached = max(search.reached, witness.lower)
+        search.solve(np.array([witness.omega]), witness.matrix[None])
+    search.settle()
+    search.polish()
+    return witness
+
+
 def best_witness(search: PeakSearch, known: Witness | None) -> Witness | None:
     """Search at the summit, then at the other knots and between them while a gap remains."""
     summit = search.summit()
     best = better(next(iter(_at_knots(search, [summit], effort=8)), None), known)
     top = max(search.reached, *(piece.peak for piece in search.pieces))
     reached = 0.0 if best is None else best.lower
-    if reached >= top * (1 - _CLOSED_GAP):
+    if reached >= top * (1 - _CLOSED_GAP) or out_of_time():
         return best
     rivals = [knot for knot in search.knots if knot.upper > reached and knot is not summit]
     rivals.sort(key=lambda knot: -knot.upper)
@@ -89,6 +101,8 @@ def crossing_witness(search: PeakSearch) -> Witness | None:
     count = int(np.clip(_SCAN_WORK / matrices.size, 2, 64))
     crossings = []
     for direction in _corners(search.structure, count):
+        if out_of_time():
+            break
         values = np.linalg.eigvals(direction @ matrices)
         nearest = np.abs(values[:-1, :, None] - values[1:, None, :]).argmin(axis=2)
         before, after = values[:-1], np.take_along_axis(values[1:], nearest, axis=1)
@@ -102,7 +116,7 @@ def crossing_witness(search: PeakSearch) -> Witness | None:
             crossings.append((direction, start, complex(value[n]), 1e-3 * width))
     best = None
     for crossing in sorted(crossings, key=lambda crossing: -abs(crossing[2]))[:_CLIMBS]:
-        if abs(crossing[2]) > search.floor:
+        if abs(crossing[2]) > search.noise:
             best = better(best, _climb(search, *crossing))
     return best
 
@@ -144,7 +158,7 @@ def _cross(
         signed = nudge if omega * (1 + nudge) <= high else -nudge
         matrices = search.stack_at(omega * np.array([1, 1 + signed]))
         value, beside = _nearest(direction @ matrices, guess)
-        if abs(value.real) <= search.floor:
+        if abs(value.real) <= search.noise:
             return None
         phase, rate = math.atan(value.imag / value.real), (beside / value - 1) / signed
         if abs(phase) <= _REAL_PHASE:
@@ -175,7 +189,7 @@ def _climb(
         return None
     step = 0.25
     for _ in range(40):
-        if step < 1e-4 or here.rate.imag == 0:
+        if step < 1e-4 or here.rate.imag == 0 or out_of_time():
             break
         nudged = _nearest((direction + _NUDGE * patterns) @ here.matrix, here.value)
         rates = (nudged / here.value - 1) / _NUDGE

@@ -54,7 +54,7 @@ def test_a_single_loop_has_the_closed_forms(seed):
     nominal = np.abs((0.5 + speed / S) / (1 + loop))
     robust = np.abs(0.2 * (2 * S + 1) / (S + 1) * loop / (1 + loop))
     for peak, truth in ((figure, nominal + robust), (figure.worst_gain, nominal / (1 - robust))):
-        assert peak.certified == (delay == 0)
+        assert peak.certified
         assert truth.max() * (1 - 1e-5) <= peak.upper <= truth.max() * 1.002
         assert peak.lower == approx(truth.max(), rel=1e-3)
 
@@ -141,7 +141,7 @@ def test_ideal_pid(delay):
     loop = (3 + 2 / S + 0.5 * S) * np.exp(-delay * S) / (S + 1) ** 2
     truth = (np.abs(0.5 + 0.2 / S) + 0.3 * np.abs(loop)) / np.abs(1 + loop)
     assert result.rp["p"].upper == approx(truth.max(), rel=3e-4)
-    assert result.rp["p"].certified == (delay == 0)
+    assert result.rp["p"].certified
     assert not result.rp["p"].unbounded
     assert (result.peaks["KS"].upper, result.peaks["KS"].omega) == (math.inf, math.inf)
     assert "derivative filter" in result.peaks["KS"].notes[0]

@@ -160,7 +160,7 @@ def test_wood_berry_column():
     figures = result.rs, result.np["p"], result.rp["p"]
     assert [figure.upper for figure in figures] == approx([0.57810, 1.05559, 1.59844], rel=1e-4)
     assert result.rp["p"].omega == approx(0.3763, rel=5e-3)
-    assert not any(figure.certified or figure.unbounded for figure in figures)
+    assert all(figure.certified and not figure.unbounded for figure in figures)
     steady = np.array([[12.8, -18.9], [6.6, -19.4]]) @ np.diag([0.375 / 8.29, -0.075 / 23.6])
     assert result.low_frequency_sensitivity == approx(np.linalg.norm(np.linalg.inv(steady), 2))
 

@@ -27,7 +27,7 @@ def analyzed(gain, uncertainty=0.25, weight="0.5 (s+1)/s", plant="1/s", **tables
         ({"gain": -1}, ["bad"], "Unstable."),
         ({"uncertainty": 2}, ["bad", "bad"], "not robustly stable"),
         ({"gain": 0.1}, ["good", "bad"], "even the nominal plant misses it"),
-        ({"plant": "exp(-0.1s)/s"}, ["good", "good"], "sampled, not proved"),
+        ({"plant": "exp(-0.1s)/s"}, ["good", "good"], "of the stated uncertainty (proved)"),
         ({"weight": "1e-6/s^2", "frequency": {"min": 0.01}}, ["good", "bad"], "without limit"),
         ({"uncertainty": 2, "frequency": {"min": 100}}, ["bad", "doubt"], "not assured"),
     ],

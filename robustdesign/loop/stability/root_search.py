@@ -3,8 +3,7 @@
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.loop.stability.winding import log_determinant
-from robustdesign.numerics.stacks import product
+from robustdesign.numerics.stacks import log_determinant, product
 from robustdesign.systems.state_space import LinearSystem
 
 _STARTS = 300

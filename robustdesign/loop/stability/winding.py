@@ -23,7 +23,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.loop.stability.characteristic import growth_on_discs
-from robustdesign.numerics.stacks import inverse, product
+from robustdesign.numerics.stacks import inverse, log_determinant, product
 from robustdesign.systems.majorant import Majorant
 from robustdesign.systems.state_space import LinearSystem
 
@@ -216,18 +216,6 @@ class CutLoop:
         turn = np.angle(values[proved, 1:] / start[proved]).sum()
         turn -= powers[proved] @ (ratios[proved, -1] - ratios[proved, 0]).imag
         return proved, float(turn), float(half[proved] @ logs[proved] @ _QUADRATURE)
-
-
-def log_determinant(gain: ComplexArray) -> tuple[ComplexArray, RealArray]:
-    """Return the phase factor and the logarithm of the size of ``det(I - gain)``."""
-    if len(gain) <= 2:
-        value = 1 - gain[0, 0]
-        if len(gain) == 2:
-            value = value * (1 - gain[1, 1]) - gain[0, 1] * gain[1, 0]
-        return value / np.abs(value), np.log(np.abs(value))
-    matrices = np.eye(len(gain)) - gain.transpose(2, 0, 1)
-    matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 0
-    return tuple(np.linalg.slogdet(matrices))
 
 
 def _contracts(sizes: RealArray) -> tuple[Any, RealArray]:

@@ -1,0 +1,129 @@
+"""M in the form that the proof by intervals takes: exact values, and factors that bound them.
+
+The values come straight from the plant, the weights and the controller. The factors are state
+spaces: one for a continuous or a discrete loop. A sampled loop has three, since its weights are
+functions of s while the loop between them is a function of ``z = exp(s dt)``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.closed_state_space import (
+    BlockScaling,
+    NoProof,
+    disagreement,
+    interconnect,
+    scaling_at_zero,
+)
+from robustdesign.loop.stability.check import sampled
+from robustdesign.numerics.stacks import product
+from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.factors import ContinuousFactor, DiscreteFactor, Factor
+from robustdesign.systems.state_space import LinearSystem
+
+# Past this order the values come from the factors, whose modal form is far quicker.
+_LARGE = 100
+
+
+class ClosedResponse(NamedTuple):
+    """M but for a scaling of its blocks.
+
+    Attributes
+    ----------
+    delayed : LinearSystem or None
+        The state space, if the loop is continuous and has delays.
+    delay : float
+        About the longest delay on any path.
+    error : float
+        How far, relatively, rounding in the state spaces could move the peak.
+    """
+
+    response: Response
+    delayed: LinearSystem | None
+    delay: float
+    error: float
+
+
+def closed_response(closed: Interconnection, band: tuple[float, float]) -> ClosedResponse:
+    """Return M with no pole on the axis within `band`, or raise `NoProof`."""
+    generalized = closed.generalized_plant
+    systems, scalings = _systems(closed)
+    cancelled, at_zero = scaling_at_zero(closed, band, systems[0].dt)
+    if at_zero is not None:
+        rows, columns = at_zero.systems(generalized)
+        systems[0] = rows @ systems[0]
+        systems[-1] = systems[-1] @ columns
+        scalings.append(at_zero)
+    factors: list[Factor] = [
+        DiscreteFactor(system) if system.dt else ContinuousFactor(system) for system in systems
+    ]
+
+    def realized(omega: RealArray) -> ComplexArray:
+        with np.errstate(all="ignore"):
+            values = reduce(product, [factor.at(1j * omega) for factor in factors])
+        weights = generalized.column_weights
+        return np.asarray(values if weights is None else values * weights.at(omega))
+
+    def direct(omega: RealArray) -> ComplexArray:
+        values = closed.response(omega)
+        return reduce(np.multiply, [s.at(generalized, omega) for s in scalings], values)
+
+    error = disagreement(closed, realized, scalings, band)
+    large = max(system.n_states for system in systems) > _LARGE
+
+    def evaluate(omega: RealArray) -> ComplexArray:
+        values = np.empty(
+            (len(generalized.row_blocks), len(generalized.column_blocks), len(omega)), complex
+        )
+        inside = (omega > 0) & (omega < math.inf)
+        # Next to a mode that cancels, only the direct response knows that it does.
+        quick = inside & large
+        for expansion in cancelled:
+            quick &= np.abs(omega - expansion.point.imag) > expansion.radius / 100
+        for source, chosen in ((realized, quick), (direct, inside & ~quick)):
+            if chosen.any():
+                values[:, :, chosen] = source(omega[chosen])
+        if (omega == 0).any():
+            series = closed.expansion(0j)
+            near = np.array([1e-12 * series.radius])
+            limit = reduce(
+                np.multiply, [s.at(generalized, near) for s in scalings], series.near([1e-12])
+            )
+            values[:, :, omega == 0] = limit.real
+        if (omega == math.inf).any():
+            values[:, :, omega == math.inf] = _at_infinity(systems[0])[:, :, None]
+        return values
+
+    points = [(expansion.point.imag, expansion.radius) for expansion in cancelled]
+    response = Response(factors, evaluate, points, columns=generalized.column_weights)
+    delays = np.concatenate([system.delays for system in systems])
+    delay = min(np.unique(delays).sum(), 2 * delays.max(initial=0.0)) + generalized.dt
+    delayed = systems[0] if len(delays) and not generalized.dt else None
+    return ClosedResponse(response, delayed, float(delay), error)
+
+
+def _systems(closed: Interconnection) -> tuple[list[LinearSystem], list[BlockScaling]]:
+    """Return systems whose product is M, and the scalings that made it proper."""
+    generalized, controller = closed.generalized_plant, closed.loop.controller
+    if not generalized.is_sampled_data:
+        system, scalings = interconnect(generalized, controller)
+        return [system], scalings
+    if generalized.has_parameters:
+        raise NoProof("the uncertain parameters act between the sampling instants too")
+    wiring = generalized.wiring._replace(base=sampled(generalized.wiring.base, generalized.dt))
+    inner = replace(generalized, wiring=wiring).state_space().lower_lft(controller.system)
+    return [generalized.left, inner, generalized.right], []
+
+
+def _at_infinity(system: LinearSystem) -> RealArray:
+    """Return the feedthrough with every delay at phase 0, which M nears again and again."""
+    feedthrough = LinearSystem.static(system.d)
+    return feedthrough.lower_lft(np.eye(len(system.delays))).d if len(system.delays) else system.d

@@ -1,0 +1,189 @@
+"""The proved peak of mu of a response with delays, of a sampled loop, or of a large model.
+
+With delays the band has two parts. Up to a frequency at which the envelope of the ripple has
+fallen below the peak, the response is followed exactly. From there to infinity the envelope is
+proved instead. If the envelope never falls that low, the peak lies far up the axis, where the
+crests of the ripple touch the envelope: it is then the upper bound, and a crest the lower one.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import out_of_time
+from robustdesign.peak.grid import Band, first_grid
+from robustdesign.peak.intervals.channels import without_idle_delays
+from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.proof import prove_on_intervals
+from robustdesign.peak.intervals.tail import Tail
+from robustdesign.peak.result import MuPeak
+from robustdesign.peak.search import PeakSearch
+from robustdesign.peak.summary import summarize
+from robustdesign.peak.witness import Witness, better, locate
+from robustdesign.ssv.blocks import parse_blocks, structure_of
+from robustdesign.ssv.solvers import MuSolver, parse_solver
+from robustdesign.ssv.upper.certificate import certified_bound
+from robustdesign.ssv.upper.scalings import Scalings
+from robustdesign.systems.state_space import LinearSystem
+
+# Phases of the longest delay, in radians: followed exactly at first, at little cost, and at most.
+_FIRST_PHASE = 10.0
+_CHEAP_PHASE = 60.0
+_MOST_PHASE = 1500.0
+_GROWTH = 4.0
+_ROUNDS = 20
+_PROBES = 600
+_CRESTS = 6
+
+
+def interval_peak(
+    response: Response,
+    blocks: Any,
+    *,
+    features: ComplexArray,
+    band: Band,
+    tolerance: float,
+    delayed: LinearSystem | None = None,
+    delay: float = 0.0,
+    solver: str | MuSolver = "fast",
+    jobs: int | None = None,
+) -> MuPeak:
+    """Bound the peak of mu over `band`, with a proof by intervals.
+
+    Parameters
+    ----------
+    features : ndarray
+        Complex poles and zeros, whose sizes and damping show where to look first.
+    delayed : LinearSystem, optional
+        M as a system with delays. It is needed for the frequencies at which they turn fast.
+    delay : float
+        About the longest delay of any path.
+    """
+    solves = 1000 if parse_solver(solver).is_fast else 300
+    structure = structure_of(parse_blocks(blocks))
+    search = PeakSearch(
+        response.evaluate, structure, solver, jobs, tolerance=tolerance, max_solves=solves
+    )
+    low, high = band
+    edge = high if delayed is None else min(high, low + _FIRST_PHASE / delay)
+    search.begin(_grid(features, (low, edge), delay))
+    witness = locate(search)
+    located, notes = search.reached, []
+    beyond: float | None = 0.0
+    quiet = np.zeros((0, 2))
+    if delayed is not None and edge < high and search.floor:
+        probes = np.geomspace(0.01, 100, 12) / delay
+        tail = Tail(without_idle_delays(delayed, probes), structure.blocks, (edge, high), jobs)
+        beyond, found = _prove_tail(search, tail, features, delay)
+        witness, located = better(witness, found), search.reached
+        quiet = tail.quiet(beyond) if beyond else quiet
+    # An analytic function that is exactly zero at so many samples is zero.
+    upper = prove_on_intervals(search, response, delay, quiet) if search.floor else 0.0
+    if search.reached > located * (1 + 1e-4):
+        search.polish()
+    if beyond is not None and beyond > search.reached * (1 + tolerance):
+        notes.append(
+            f"above omega = {search.pieces[-1].high.omega:.3g} the bound holds for any phases of "
+            "the delays, and no frequency was found at which they all take their worst"
+        )
+    proved = None if upper is None or beyond is None else max(upper, beyond)
+    return summarize(search, witness, proved, notes, attempted=True)
+
+
+def _grid(features: ComplexArray, band: Band, delay: float) -> RealArray:
+    """Return a first grid, with a point for each radian of the delay's phase."""
+    omega = first_grid(features, band)
+    if not delay or band[1] == math.inf:
+        return omega
+    even = np.linspace(*band, math.ceil((band[1] - band[0]) * delay) + 1)[1:-1]
+    # A near twin of a sample would turn rounding errors into curvature.
+    after = np.searchsorted(omega, even)
+    apart = np.minimum(omega[after] - even, even - omega[after - 1]) * delay > 0.1
+    return np.union1d(omega, even[apart])
+
+
+def _prove_tail(
+    search: PeakSearch, tail: Tail, features: ComplexArray, delay: float
+) -> tuple[float | None, Witness | None]:
+    """Extend the search as far as needed, and return the level that is proved from there on."""
+    low, high = search.pieces[0].low.omega, float(tail.omega[-1])
+    cheap, furthest = (min(high, low + phase / delay) for phase in (_CHEAP_PHASE, _MOST_PHASE))
+    tail.add(np.array([furthest]))
+    witness, slack, probed = None, search.tolerance / 2, False
+    for _ in range(_ROUNDS):
+        edge, peak = search.pieces[-1].high.omega, max(search.reached, search.floor)
+        if edge >= high or out_of_time():
+            return (peak if edge >= high else None), witness
+        tail.add(np.array([edge]))
+        clear = tail.quiet_from(peak)
+        if clear <= edge:
+            return peak, witness
+        if clear > cheap:
+            clear = tail.clear_from(peak * (1 + slack), edge)
+        if clear == edge:
+            # With room to spare, the tail need not add to the slack of the peak.
+            roomy = tail.quiet_from(peak) < high and tail.clear_from(peak / 1.001, edge) == edge
+            level = peak if roomy else peak * (1 + slack)
+            proved, omega = tail.prove(level, edge)
+            if proved:
+                return level, witness
+            if math.isnan(omega):
+                slack *= 8
+            else:
+                tail.add(omega * np.array([0.99, 1.0, 1.01]))
+                probed = False
+        elif not clear <= cheap and edge >= cheap and not probed:
+            # Before a long way is followed exactly, see whether the peak itself lies up there.
+            probed = True
+            _probe(search, tail.summit(peak, edge)[1], (edge, high), features, delay)
+            if furthest < high:
+                peak = max(peak, search.reached)
+                top, where = tail.summit(peak, furthest)
+                if top == math.inf:
+                    return None, witness
+                if top > peak * (1 + slack):
+                    _probe(search, where, (edge, high), features, delay)
+                    search.floor = max(search.floor, top)
+        elif edge >= furthest:
+            slack *= 2
+            probed = False
+        else:
+            step = cheap if edge < cheap else min(furthest, low + _GROWTH * (edge - low))
+            search.begin(_grid(features, (edge, float(np.fmin(clear, step))), delay))
+            witness = better(witness, locate(search))
+    return None, witness
+
+
+def _probe(
+    search: PeakSearch, where: float, band: Band, features: ComplexArray, delay: float
+) -> None:
+    """Solve at the highest crests of the ripple that can be found near the frequency `where`."""
+    if math.isnan(where):
+        return
+    if where == math.inf:
+        search.solve(np.array([where]), search.stack_at(np.array([where])))
+        # So far up, the rational part has settled, and the phases are still accurate.
+        where = max(band[0], min(1e6 * np.abs(features).max(), 1e9 / delay))
+    near = np.linspace(-12, 12, _PROBES // 6) / delay
+    wide = np.random.default_rng(0).uniform(-0.05, 0.05, _PROBES) * where
+    omega = np.clip(where + np.append(near, wide), *band)
+    middle = np.clip([where], *band)
+    scalings = search.solve(middle, search.stack_at(middle))[0].lasting
+
+    def heights(omega: RealArray) -> RealArray:
+        held = Scalings(*(np.repeat(part, omega.size, axis=0) for part in scalings))
+        stack = search.stack_at(omega.ravel())
+        return certified_bound(stack, search.structure, held).reshape(omega.shape)
+
+    crests = omega[np.argsort(-heights(omega))[:_CRESTS]]
+    for width in 0.5 / 6.0 ** np.arange(8) / delay:
+        around = np.clip(crests[:, None] + width * np.linspace(-1, 1, 13), *band)
+        values = heights(around)
+        crests = around[np.arange(len(crests)), values.argmax(axis=1)]
+        if np.ptp(values, axis=1).max() < 1e-4 * values.max():
+            break
+    search.solve(crests, search.stack_at(crests))
