@@ -88,7 +88,7 @@ class Requirement:
         return self.problem.generalized_plant(self.kind, self.name, dt)
 
     def on(self, problem: Problem) -> Requirement:
-        """Return the same requirement of another problem: another plant, or a narrower box."""
+        """Return the same requirement of another problem: another plant, or fixed parameters."""
         return replace(self, problem=problem)
 
     def over(self, band: tuple[float, float]) -> Requirement:
@@ -264,13 +264,6 @@ class Problem(ABC):
         """Return the problem with these values, the others nominal, and none of them uncertain."""
         return self.with_plant(self.plant.with_parameters(values))
 
-    def narrowed(self, box: Mapping[str, tuple[float, float]]) -> Self:
-        """Return the problem with these ranges, each with its middle for the nominal value.
-
-        A range of no width fixes its parameter. A parameter that is not named keeps its range.
-        """
-        return self.with_plant(narrowed_plant(self.plant, box))
-
     def with_lft(self, lft: ParameterLft) -> Self:
         """Return the problem wired on another LFT of the same nominal plant."""
         plant = copy(self.plant)
@@ -308,18 +301,6 @@ class Problem(ABC):
 
     def _named(self, kind: RequirementKind, names: Sequence[str]) -> dict[str, Requirement]:
         return {name: Requirement(kind, name, self) for name in names}
-
-
-def narrowed_plant(plant: Plant, box: Mapping[str, tuple[float, float]]) -> Plant:
-    """Return the plant at the middle of `box`, with those ranges for its parameters."""
-    middle = {name: low / 2 + high / 2 for name, (low, high) in box.items()}
-    parameters = dict(plant.parameters)
-    for name, (low, high) in box.items():
-        if low < high:
-            parameters[name] = UncertainParameter(nominal=middle[name], min=low, max=high)
-        else:
-            del parameters[name]
-    return replace(plant.with_parameters(middle), parameters=parameters)
 
 
 def _up_to_nyquist(band: tuple[float, float], dt: float) -> tuple[float, float]:

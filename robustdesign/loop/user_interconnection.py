@@ -22,13 +22,18 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
+from robustdesign.loop.hidden_modes import (
+    has_delayed_loop,
+    lost_modes,
+    modes_not_stable,
+    without_hidden_modes,
+)
 from robustdesign.loop.problem import Problem, RequirementKind
 from robustdesign.loop.standard_loop import wire_unweighted
-from robustdesign.numerics.spectra import not_stable, reach, unmatched
+from robustdesign.numerics.spectra import unmatched
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Block, Full
-from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
@@ -90,42 +95,42 @@ class UserInterconnection(Problem):
 
     @cached_property
     def design_plant(self) -> Plant:
-        """``G = -P22``, with only the modes that u moves and y sees."""
-        plant, rows, columns = self.plant, self.rows.controller, self.columns.controller
-        matrix: LinearSystem | TransferMatrix
-        if rows and not plant.is_state_space:
-            matrix = TransferMatrix([[-plant.G[i, j] for j in columns] for i in rows], plant.dt)
-        else:
-            matrix = _connected(self._feedback_path(plant.system)).minimal()
-        return plant_from_matrices(matrix, inputs=self.controls, outputs=self.measurements)
+        """``G = -P22``, without `outside_modes`."""
+        return plant_from_matrices(self._split[0], inputs=self.controls, outputs=self.measurements)
 
     @cached_property
     def open_loop(self) -> LinearSystem:
         """``-P22``. It keeps all modes of P where those outside the loop may be unstable."""
-        if not self.rows.controller or _has_delayed_loop(self.plant.system):
+        if not self.rows.controller or has_delayed_loop(self.plant.system):
             return self._feedback_path(self.plant.system)
         return self.design_plant.loop
 
-    @cached_property
+    @property
     def outside_modes(self) -> ComplexArray:
         """The modes of P, not stable, that u cannot move or y cannot see."""
-        if not self.rows.controller:
-            return np.zeros(0, complex)
-        return unmatched(_not_stable(self.plant.system), _not_stable(self.design_plant.loop))
+        return self._split[1] if self.rows.controller else np.zeros(0, complex)
+
+    @cached_property
+    def _split(self) -> tuple[LinearSystem | TransferMatrix, ComplexArray]:
+        plant, rows, columns = self.plant, self.rows.controller, self.columns.controller
+        if plant.is_state_space or not rows:
+            return without_hidden_modes(self._feedback_path(plant.system))
+        matrix = TransferMatrix([[-plant.G[i, j] for j in columns] for i in rows], plant.dt)
+        return matrix, lost_modes(plant.system, matrix.realize())
 
     def checked(self) -> UserInterconnection:
         """Return the problem with a note on the modes taken for weights, or refuse its P."""
         if not len(self.outside_modes):
             return self
-        modes = to_s_plane(self.outside_modes, self.dt)
-        where = ", ".join(dict.fromkeys(_written(m, self.dt) for m in self.outside_modes))
+        modes = self.outside_modes
+        where = ", ".join(dict.fromkeys(_written(m, self.dt) for m in modes))
         hidden = "that the controls cannot move or the measurements cannot see"
-        if _has_delayed_loop(self.plant.system):
+        if has_delayed_loop(self.plant.system):
             raise InputError(
                 f"the plant has a delay in a loop of its own, and a state at {where} {hidden}; "
                 "give each weight a stable pole, such as 1/(s + 1e-6) for 1/s"
             )
-        if (modes.real > 1e-9 * np.abs(modes) + 1e-12 * bool(self.dt) / (self.dt or 1)).any():
+        if (np.abs(modes) > 1 + 1e-12 if self.dt else modes.real > 0).any():
             raise InputError(
                 f"no controller can stabilise the plant: it has a mode at {where} {hidden}. If "
                 "that is a weight's, mirror the pole; if a system was used twice, use it once"
@@ -237,52 +242,11 @@ class UserInterconnection(Problem):
             shape = (block.rows, block.cols) if isinstance(block, Full) else (1, 1)
             deltas[name] = LinearSystem.static(_GENERIC * rng.uniform(0.5, 1, shape) / max(shape))
         path = self._perturbed_path(values, deltas)
-        modes = _not_stable(path)
-        if not len(unmatched(_not_stable(self.plant.system), modes)):
+        if not len(unmatched(modes_not_stable(self.plant.system), modes_not_stable(path))):
             return False
         # Some mode on the axis has moved. That is harmless only if it was one within the loop.
-        still_outside = unmatched(modes, _not_stable(_connected(path).minimal()))
+        still_outside = without_hidden_modes(path)[1]
         return bool(len(unmatched(self.outside_modes, still_outside)))
-
-
-def _not_stable(system: LinearSystem) -> ComplexArray:
-    modes = system.poles()
-    return unmatched(modes[not_stable(modes, system.dt)], system.removable)
-
-
-def _inner_graph(system: LinearSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return how the states and the delays feed each other, and which meet inputs and outputs."""
-    n, (p, m), late = system.n_states, system.shape, np.arange(len(system.delays))
-    whole = np.block([[system.a, system.b], [system.c, system.d]]) != 0
-    rows, columns = np.r_[:n, n + p + late], np.r_[:n, n + m + late]
-    driven, seen = whole[rows, n : n + m].any(axis=1), whole[n : n + p, columns].any(axis=0)
-    return whole[np.ix_(rows, columns)], driven, seen
-
-
-def _connected(system: LinearSystem) -> LinearSystem:
-    """Drop the states and the delays that lie on no path from an input to an output."""
-    links, driven, seen = _inner_graph(system)
-    if not len(links):
-        return system
-    depends = reach(links)
-    keep = depends[:, driven].any(axis=1) & depends[seen].any(axis=0)
-    states, late = np.flatnonzero(keep[: system.n_states]), np.flatnonzero(keep[system.n_states :])
-    p, m = system.shape
-    rows, columns = np.r_[:p, p + late], np.r_[:m, m + late]
-    a, b = system.a[np.ix_(states, states)], system.b[np.ix_(states, columns)]
-    c, d = system.c[np.ix_(rows, states)], system.d[np.ix_(rows, columns)]
-    smaller = LinearSystem(a, b, c, d, system.delays[late], system.dt)
-    dropped = unmatched(system.poles(), smaller.poles())
-    return replace(smaller, removable=unmatched(system.removable, dropped))
-
-
-def _has_delayed_loop(system: LinearSystem) -> bool:
-    """Whether a delay feeds back to itself, so that the eigenvalues of A are not the modes."""
-    if not len(system.delays):
-        return False
-    links = _inner_graph(system)[0]
-    returns = (links & reach(links).T).any(axis=1)
-    return bool(returns[system.n_states :].any())
 
 
 def _written(mode: complex, dt: float) -> str:

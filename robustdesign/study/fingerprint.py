@@ -17,6 +17,7 @@ def fingerprint(setup: Setup, task: Task) -> str:
     table, entry = setup.table, setup.table.controllers[task.name]
     stated = [table.plant, table.uncertainty, table.performance, table.frequency]
     stated += [entry.structure, entry.goal]
+    stated += [table.interconnection] if table.interconnection else []
     plants = [table.plant]
     if task.scenarios:
         stated += [table.actuators, table.plants, {n: table.scenarios[n] for n in task.scenarios}]

@@ -102,6 +102,8 @@ class Setup:
 
     def sampled(self, sample_time: float) -> Self:
         """Return the study with every controller sampled at this period."""
+        if not self.problem.has_controller:
+            raise InputError("the study has no controller to sample", "sample_time")
         structures = {}
         for name, structure in self.structures.items():
             stated = self.table.controllers[name].structure

@@ -8,6 +8,7 @@ from scipy.io import savemat
 
 import robustdesign as rd
 from robustdesign.loop.stability.check import check_stability
+from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.study import setup_of
 from robustdesign.systems.state_space import LinearSystem
 
@@ -181,3 +182,24 @@ def test_an_unstable_system_without_a_controller():
 def test_bad_input_names_its_cause(plant, table, more, message):
     with pytest.raises(rd.InputError, match=message):
         rd.Study({"G": plant}, PI, interconnection=ONE_LOOP | table, **more)
+
+
+def test_a_double_integrator_of_a_weight_is_told_from_the_plants_in_dense_coordinates():
+    plant = control.ss(1 / (s * (0.1 * s + 1)), inputs="u", outputs="y")
+    weight = control.ss((s + 0.2) ** 2 / s**2, inputs="e", outputs="z")
+    junction = control.summing_junction(["r", "-y"], "e")
+    p = control.interconnect([plant, weight, junction], inputs=["r", "u"], outputs=["z", "e"])
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(4, 4)))[0]
+    dense = control.ss(turn.T @ p.A @ turn, turn.T @ p.B, p.C @ turn, p.D)
+    study = rd.Study(dense, PI, interconnection={"controls": 1, "measurements": 1})
+    assert setup_of(study).problem.open_loop.n_states == 2
+
+
+def test_a_journal_knows_the_interconnection():
+    def digest(blocks):
+        table = ONE_LOOP | {"blocks": blocks}
+        study = rd.Study({"G": by_hand("1/(s+1)")}, {"k": {"type": "pid"}}, interconnection=table)
+        setup = setup_of(study)
+        return fingerprint(setup, setup.tasks()[0])
+
+    assert digest([[1, 0]]) == digest([rd.Complex(1)]) != digest([[-1, 0]])
