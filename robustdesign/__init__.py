@@ -15,7 +15,15 @@ if TYPE_CHECKING:
     from robustdesign.peak.result import MuPeak
     from robustdesign.report import export, write_report
     from robustdesign.ssv import Complex, Full, MuBounds, Real, mu
-    from robustdesign.study import Results, Study, analyze, load_results, load_study, tune
+    from robustdesign.study import (
+        Results,
+        Study,
+        analyze,
+        load_results,
+        load_study,
+        synthesize,
+        tune,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,6 +45,7 @@ __all__ = [
     "load_study",
     "mu",
     "mu_peak",
+    "synthesize",
     "tune",
     "write_report",
 ]
@@ -45,7 +54,7 @@ _HOMES = {
     "peak.api": ("mu_peak",),
     "peak.result": ("MuPeak",),
     "benchmarking": ("benchmark",),
-    "study": ("Results", "Study", "analyze", "load_results", "load_study", "tune"),
+    "study": ("Results", "Study", "analyze", "load_results", "load_study", "synthesize", "tune"),
     "report": ("export", "write_report"),
 }
 

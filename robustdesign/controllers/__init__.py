@@ -10,6 +10,7 @@ from robustdesign.controllers.imc.family import ImcFamily
 from robustdesign.controllers.parameters import Parameter, Suggestion, resolve_parameters
 from robustdesign.controllers.pid.family import PidFamily
 from robustdesign.controllers.smith_predictor import SmithFamily
+from robustdesign.controllers.state_space import StateSpaceFamily
 
 FAMILIES: dict[str, type[ControllerFamily]] = {
     "transfer": FormulaFamily,
@@ -19,6 +20,7 @@ FAMILIES: dict[str, type[ControllerFamily]] = {
     "inverted_decoupling": DecouplingFamily,
     "discrete_imc": DiscreteImcFamily,
     "smith_predictor": SmithFamily,
+    "state_space": StateSpaceFamily,
 }
 
 __all__ = [

@@ -1,7 +1,7 @@
 """What every controller structure offers: named parameters in, controller out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -116,6 +116,15 @@ class ControllerFamily(ABC):
     def pid_loops(self) -> tuple[PidLoop, ...]:
         """The PID blocks that the controller is made of; none, if it is of another kind."""
         return ()
+
+    @property
+    def is_synthesized(self) -> bool:
+        """Whether the tuner finds the whole controller by synthesis, and not by a search."""
+        return False
+
+    def sized_for(self, names: Collection[str]) -> "ControllerFamily":
+        """Return the family whose parameters have these names: itself, unless its size is open."""
+        return self
 
     def parameter_groups(self) -> list[list[str]]:
         """Return the parameters' names, with those of one element of the controller together."""

@@ -7,5 +7,15 @@ and `run` analyses or tunes. Start at `run`.
 from robustdesign.study.results import ControllerResult, Results, load_results
 from robustdesign.study.run import analyze, tune
 from robustdesign.study.study import Study, load_study
+from robustdesign.study.synthesis import synthesize
 
-__all__ = ["ControllerResult", "Results", "Study", "analyze", "load_results", "load_study", "tune"]
+__all__ = [
+    "ControllerResult",
+    "Results",
+    "Study",
+    "analyze",
+    "load_results",
+    "load_study",
+    "synthesize",
+    "tune",
+]

@@ -130,6 +130,10 @@ class ControllerKeys(TypedDict, total=False):
     terms: Names
     form: Literal["parallel", "ideal", "series"]
     derivative_filter: Literal["ratio", "time", "none"]
+    # state_space
+    max_pole: float
+    stable: bool
+    integral: bool | Names
     # transfer
     K: System
     Kr: System

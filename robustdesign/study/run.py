@@ -1,6 +1,8 @@
 """The two things that can be done with a study: analyse it, and tune it."""
 
+import math
 import platform
+import time
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from importlib.metadata import version
@@ -9,6 +11,7 @@ from pathlib import Path
 
 from robustdesign.analysis import analyze_loop
 from robustdesign.analysis.plant_set import SetAnalysis, analyze_plant_set
+from robustdesign.common.budget import until
 from robustdesign.common.errors import InputError, at, in_file
 from robustdesign.common.names import find_name
 from robustdesign.controllers import Controller
@@ -27,6 +30,8 @@ from robustdesign.study.study import Study, setup_of
 from robustdesign.tuning import Tuning, tune_tasks
 
 _LIBRARIES = ("robustdesign", "numpy", "scipy", "numba", "cvxpy", "clarabel", "control", "optuna")
+_ANALYSIS_SECONDS = 3.0
+_ANALYSIS_GRACE = 1.2
 _UNTUNED = "Not tuned: these are starting values. Run robustdesign tune to search for the best."
 _OF_NO_CONTROLLER: dict[str, object] = {
     "type": NO_CONTROLLER,
@@ -129,9 +134,15 @@ def tune(
         values = _values(setup, {}, without=tuned)
     with compiling_ahead(solver, jobs, bool(setup.scenarios)):
         _check_solver(solver, jobs)
+        # The time limit covers the analysis too, so the search leaves some of it.
+        seconds = settings.time_limit or math.inf
+        end = time.time() + seconds + _ANALYSIS_GRACE
+        seconds -= min(seconds / 3, _ANALYSIS_SECONDS * len(setup.structures))
         tunings = tune_tasks(
             tasks,
-            **dict(settings),
+            trials=settings.trials,
+            time_limit=seconds,
+            pareto_points=settings.pareto_points,
             seed=seed,
             solver=solver,
             jobs=jobs,
@@ -144,7 +155,7 @@ def tune(
         for name, tuning in tunings.items():
             if tuning.parameters is not None:
                 values[name] = tuning.parameters
-        with in_file(setup.file):
+        with in_file(setup.file), until(end):
             results = _evaluate(setup, values, tunings, solver, jobs, seed)
     return _marking_untuned(results, setup, tuned)
 
@@ -253,7 +264,7 @@ def _analyze(
 def _controller_result(
     setup: Setup, name: str, values: dict[str, float], tuning: Tuning | None, analyze: Analyzer
 ) -> ControllerResult:
-    structure = setup.structures[name]
+    structure = setup.structures[name].sized_for(values)
     controller = structure.build(values)
     loop = analyze(controller)
     causes = structure.explain_instability() if loop.stable is False else ()

@@ -22,9 +22,15 @@ def write_tuned_study(study: Study, results: Results, folder: Path) -> Path:
     document = tomlkit.parse(setup.text)
     for name, result in results.controllers.items():
         if result.tuning is not None:
-            parameters = setup.structures[name].parameters
+            parameters = setup.structures[name].sized_for(result.parameters).parameters
             free = {key: v for key, v in result.parameters.items() if parameters[key].free}
-            _fill_in(_child(_child(document, "controllers"), name), free)
+            controller = _child(_child(document, "controllers"), name)
+            # A state space of open order may have come out smaller than the one that was stated.
+            for entry in setup.structures[name].parameters.keys() - parameters.keys():
+                stated = _child(controller, "parameters") or {}
+                if spelled := match_name(entry, stated):
+                    del stated[spelled]
+            _fill_in(controller, free)
     others = _child(document, "plants") or {}
     for plant in (_child(document, "plant"), *others.values()):
         if key := match_name("file", plant):

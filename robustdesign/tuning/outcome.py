@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
+from robustdesign.tuning.free_form.notes import notes_on_synthesis
+from robustdesign.tuning.free_form.search import OrderSearch
 from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Goal, Trial
 from robustdesign.tuning.results import Improvement, Limit, Pareto, Tuning
-from robustdesign.tuning.search import GlobalSearch
+from robustdesign.tuning.rounds import Search
 from robustdesign.tuning.task import Task
 
 # A quantity binds when it is within this share of the goal's value, or of its limit.
@@ -19,12 +21,12 @@ _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (
 )
 
 
-def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> Tuning:
+def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning:
     """Return the record of the best checked trial of a search that has ended."""
     goal, space = search.evaluator.task.goal, search.evaluator.space
     best = search.best(goal)
     notes = notes + _notes_on_search(search, pareto)
-    effort = {
+    effort: dict[str, Any] = {
         "goal": list(goal.scales),
         "trials": len(search.trials),
         "polishes": sum(trial.origin == "polish" for trial in search.trials),
@@ -32,8 +34,16 @@ def summarize(search: GlobalSearch, pareto: Pareto | None, notes: list[str]) -> 
         "seed": search.seed,
         "pareto": pareto,
     }
+    if isinstance(search, OrderSearch):
+        effort |= {"order": search.order, "orders": search.orders()}
+        notes = notes_on_synthesis(search, best) + notes
+    elif best is None:
+        advice = (
+            "Check the signs and bounds of the parameters, and "
+            "that this structure can stabilize the plant."
+        )
+        notes.insert(0, f"{search.why_unstable()} {advice}")
     if best is None:
-        notes.insert(0, _why_unstable(search))
         return Tuning(
             status="unstable", feasible=False, parameters=None, value=None, notes=notes, **effort
         )
@@ -117,16 +127,6 @@ def _history(goal: Goal, trials: list[Trial], best: Trial) -> list[Improvement]:
     return history
 
 
-def _why_unstable(search: GlobalSearch) -> str:
-    evaluator = search.evaluator
-    closest = min(search.trials, key=evaluator.task.goal.rank)
-    return (
-        f"No stable loop was found in {len(search.trials)} trials. For the closest: "
-        f"{evaluator.fault(closest.point).rstrip('.')}. Check the signs and bounds of the "
-        "parameters, and that this family can stabilize the plant."
-    )
-
-
 def _notes_on_goal(goal: Goal, best: Trial, limits: list[Limit]) -> list[str]:
     if goal.rank(best)[0] == UNBOUNDED:
         infinite = [path for path in best.unbounded if path in goal.paths]
@@ -146,9 +146,9 @@ def _notes_on_goal(goal: Goal, best: Trial, limits: list[Limit]) -> list[str]:
     ]
 
 
-def _notes_on_search(search: GlobalSearch, pareto: Pareto | None) -> list[str]:
+def _notes_on_search(search: Search, pareto: Pareto | None) -> list[str]:
     notes = []
-    if not search.evaluator.space.names:
+    if not search.evaluator.task.free:
         notes.append("Every parameter is fixed, so the values were only checked.")
     if search.timed_out:
         notes.append(

@@ -9,7 +9,7 @@ import numpy as np
 
 from robustdesign.tuning.goal import FEASIBLE, Goal, Trial
 from robustdesign.tuning.results import Pareto, ParetoPoint
-from robustdesign.tuning.search import GlobalSearch
+from robustdesign.tuning.rounds import Search
 
 # An end of the front may give up this share of its own quantity to lower the other.
 _END_SLACK = 1e-3
@@ -17,7 +17,7 @@ _PASSES = 3
 _DISTINCT = 1e-3
 
 
-def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
+def trace_front(search: Search, count: int, budget: int | None) -> Pareto:
     """Find both ends by a full search each, then the points between them by polishes.
 
     Each of those lowers ``max(first / a, second / b)``, with (a, b) evenly spaced on the line
@@ -64,13 +64,13 @@ def trace_front(search: GlobalSearch, count: int, budget: int | None) -> Pareto:
     return Pareto(quantities=(first, second), points=points)
 
 
-def _winners(search: GlobalSearch, goals: Sequence[Goal]) -> list[Trial]:
+def _winners(search: Search, goals: Sequence[Goal]) -> list[Trial]:
     return [best for goal in goals if (best := search.best(goal))]
 
 
-def _polish_each(search: GlobalSearch, goals: Sequence[Goal], passes: int) -> None:
+def _polish_each(search: Search, goals: Sequence[Goal], passes: int) -> None:
     """Polish each goal from its own best trial and its neighbours', so that a gain spreads."""
-    if not search.evaluator.space.names:
+    if not search.evaluator.task.free:
         return
     tried: set[tuple[int, str]] = set()
     for _ in range(passes):

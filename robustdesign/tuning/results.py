@@ -84,6 +84,26 @@ class Pareto(Record):
         return f"Pareto({' against '.join(self.quantities)}, {len(self.points)} points)"
 
 
+class OrderResult(Record):
+    """The best ``state_space`` controller found with at most `order` states.
+
+    Attributes
+    ----------
+    order : int
+    value : float
+        Its goal, as checked by the search: by default the worst RP.
+    rp : dict of str to float
+        Its RP for each performance that the goal speaks of, on the worst plant.
+    feasible : bool
+        Whether it meets every limit.
+    """
+
+    order: int
+    value: float
+    rp: dict[str, float]
+    feasible: bool
+
+
 class Tuning(Record):
     """The outcome of tuning one controller.
 
@@ -121,6 +141,10 @@ class Tuning(Record):
     seed : int
     history : list of Improvement
     pareto : Pareto or None
+    order : int or None
+        For a ``state_space`` controller, its number of states.
+    orders : list of OrderResult
+        For a ``state_space`` controller, what each order reaches, from the lowest that is stable.
     notes : list of str
         Sentences for the reader, which say in words all that went wrong.
     """
@@ -141,6 +165,8 @@ class Tuning(Record):
     seed: int
     history: list[Improvement] = Field(default_factory=list)
     pareto: Pareto | None = None
+    order: int | None = None
+    orders: list[OrderResult] = Field(default_factory=list)
     notes: list[str] = Field(default_factory=list)
 
     @property
@@ -173,7 +199,8 @@ class Tuning(Record):
         if self.value is not None:
             parts.append(f"{self._goal_text()} = {self.value:.5g}")
         parts += [f"{b.quantity} = {b.value:.5g} misses {b.limit:.5g}" for b in self.broken]
-        parts += [f"{name}={value:.5g}" for name, value in (self.parameters or {}).items()]
+        shown = (self.parameters or {}) if self.order is None else {"order": self.order}
+        parts += [f"{name}={value:.5g}" for name, value in shown.items()]
         return f"Tuning({', '.join(parts)}, {self.trials} trials)"
 
     __str__ = __repr__

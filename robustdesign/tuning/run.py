@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from robustdesign.common.budget import until
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.ssv import Complex, mu, parse_solver
 from robustdesign.tuning.results import Tuning
@@ -18,6 +19,7 @@ from robustdesign.tuning.task import Task
 
 if TYPE_CHECKING:
     from robustdesign.tuning.execution.workers import Workers
+    from robustdesign.tuning.rounds import Search
 
 Progress = Callable[[str, int, int, float | None], None]
 
@@ -69,11 +71,14 @@ def tune_tasks(
     # Optuna and joblib take a while to import, which an analysis must not pay for.
     from threadpoolctl import threadpool_limits
 
+    from robustdesign.tuning.execution.jobs import PROOF_GRACE
     from robustdesign.tuning.execution.journal import Journal, open_store
+    from robustdesign.tuning.free_form.search import OrderSearch
     from robustdesign.tuning.local.evaluator import TrialEvaluator
     from robustdesign.tuning.outcome import summarize
     from robustdesign.tuning.pareto import trace_front
     from robustdesign.tuning.search import GlobalSearch
+    from robustdesign.tuning.space import MatrixSpace
 
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
         raise InputTypeError(f"expected a whole number, not {seed!r:.60}", "seed")
@@ -111,22 +116,20 @@ def tune_tasks(
                         "or version. They were kept, and not used."
                     )
 
-            def report(search: GlobalSearch, name: str = task.name) -> None:
+            def report(search: Search, name: str = task.name) -> None:
                 if progress is not None:
                     progress(name, search.done, search.planned, search.best_value)
 
             tasks_left = len(tasks) - len(outcomes)
             deadline = time.time() + (end - time.time()) / tasks_left
-            search = GlobalSearch(
-                evaluator, workers, journal, int(seed), deadline, tasks_left, report
-            )
-            search.optimize(task.goal, trials)
-            pareto = None
-            if task.tradeoff:
-                pareto = trace_front(search, pareto_points, trials)
-            search.planned = search.done
-            report(search)
-            outcomes[task.name] = summarize(search, pareto, notes)
+            kind = OrderSearch if isinstance(evaluator.space, MatrixSpace) else GlobalSearch
+            search = kind(evaluator, workers, journal, int(seed), deadline, tasks_left, report)
+            with until(deadline + PROOF_GRACE):
+                search.optimize(task.goal, trials)
+                pareto = trace_front(search, pareto_points, trials) if task.tradeoff else None
+                search.planned = search.done
+                report(search)
+                outcomes[task.name] = summarize(search, pareto, notes)
     return outcomes
 
 

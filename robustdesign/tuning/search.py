@@ -1,26 +1,22 @@
-"""The course of a search: rounds of samples and polishes.
+"""The search over named parameters: rounds of samples, and polishes of the best distinct ones.
 
-What a round does depends only on the seed and on the rounds before it, never on the order in
-which results arrive. So the outcome is the same on any workers, and a search resumes by running
-again and finding its finished trials in the journal.
+A polish finds the nearest local optimum, so the samples decide which optima are seen. The search
+ends when several polishes in a row have gained nothing.
 """
 
 from __future__ import annotations
 
-import hashlib
 import itertools
 import math
-import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from robustdesign.tuning.execution.jobs import CUT, Confirm, Job, Polish, Sample
-from robustdesign.tuning.execution.journal import Journal
-from robustdesign.tuning.execution.workers import Workers
 from robustdesign.tuning.explore import choose_starts, propose
 from robustdesign.tuning.goal import FEASIBLE, Goal, Rank, Trial, beats
 from robustdesign.tuning.local.descent import CAPTURE, Rivals
-from robustdesign.tuning.local.evaluator import TrialEvaluator
+from robustdesign.tuning.rounds import Search
 
 _SAMPLES_PER_POLISH = 4
 # A gain below this share is not worth a check, and five times it does not keep a search going.
@@ -33,61 +29,14 @@ _REMEMBERED = 2000
 _REMEMBERED_OPTIMA = 32
 
 
-class GlobalSearch:
-    """All the trials of one task, for one goal or for several in turn.
+class GlobalSearch(Search):
+    """A search over named parameters, each within its bounds."""
 
-    Parameters
-    ----------
-    report : callable
-        Called as ``report(search)`` after each trial.
-    deadline : float
-        When to stop, on the clock of ``time.time``.
-    tasks_left : int
-        How many tasks, this one included, the workers have yet to serve.
-
-    Attributes
-    ----------
-    trials : list of Trial
-        In the order in which they were planned.
-    done, planned : int
-        How many trials have ended, and how many there will be at least.
-    best_value : float or None
-        The lowest checked value of the task's own goal that meets every limit.
-    stated : Trial or None
-        That of the values that the user stated, if they are complete.
-    """
-
-    def __init__(
-        self,
-        evaluator: TrialEvaluator,
-        workers: Workers,
-        journal: Journal | None,
-        seed: int,
-        deadline: float,
-        tasks_left: int,
-        report: Callable[[GlobalSearch], None],
-    ) -> None:
-        self.evaluator = evaluator
-        self.seed = seed
-        self.deadline = deadline
-        self.trials: list[Trial] = []
-        self.done = self.planned = self.resumed = 0
-        self.best_value: float | None = None
-        self.stated: Trial | None = None
-        self.timed_out = False
-        self._workers = workers
-        self._journal = journal
-        self._earlier = journal.earlier if journal else {}
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._promises: dict[str, Rank] = {}
         self._optima: defaultdict[str, list[tuple[tuple[float, ...], Rank]]] = defaultdict(list)
-        self._report = report
-        self._tasks_left = tasks_left
-        self._tag = f"{seed}"
-        self._starts = evaluator.starts()
-
-    def best(self, goal: Goal) -> Trial | None:
-        """Return the best checked trial, the earliest of equals."""
-        return min((t for t in self.trials if t.checked), key=goal.rank, default=None)
+        self._starts = self.evaluator.starts()
 
     def optimize(self, goal: Goal, budget: int | None) -> None:
         """Spend `budget` trials on `goal`, or go on until polishes have stopped gaining."""
@@ -141,45 +90,17 @@ class GlobalSearch:
         """Run `jobs` and that many new samples, and return their trials in that order."""
         sample_keys = [self._key("sample", goal, k) for k in range(samples)]
         keys = [job.key for job in jobs] + sample_keys
-        self.planned = max(self.planned, len(self.trials) + len(keys))
-        waiting: Iterable[Job] = itertools.chain(jobs, self._samples(goal, sample_keys))
-        if self.trials:
-            waiting = itertools.takewhile(lambda _: not self.is_late(), waiting)
-        else:
-            # However short the time, there must be something to report.
-            waiting = itertools.takewhile(lambda j: j in jobs or not self._has_to_stop(), waiting)
-        began = time.monotonic()
-        found = self._gather(keys, waiting, counted=True)
-        places = {key: len(self.trials) + k for k, key in enumerate(found)}
-        self.trials += found.values()
-        self._forecast(time.monotonic() - began, sum(key not in self._earlier for key in found))
+        waiting = itertools.chain(jobs, self._samples(goal, sample_keys))
+        # However short the time, there must be something to report.
+        always = () if self.trials else jobs
+        first = len(self.trials)
+        found = self._record(keys, waiting, always)
+        places = {trial.key.removesuffix(CUT): first + k for k, trial in enumerate(found)}
         ended = [(j.goal, places[j.key]) for j in jobs if isinstance(j, Polish) and j.key in places]
         self._confirm(ended)
         for own, place in ended:
             self._note_optimum(own, self.trials[place])
         return [self.trials[place] for place in places.values()]
-
-    def _gather(self, keys: Sequence[str], jobs: Iterable[Job], counted: bool) -> dict[str, Trial]:
-        """Return the trials of `keys`, from the journal or else by running `jobs`."""
-        found: dict[str, Trial] = {}
-        resumed = [self._earlier[key] for key in keys if key in self._earlier]
-        fresh: Iterable[Trial] = ()
-        if len(resumed) < len(keys):
-            fresh = self._run(job for job in jobs if job.key not in self._earlier)
-        self.resumed += len(resumed) * counted
-        for trial in itertools.chain(resumed, fresh):
-            found[trial.key.removesuffix(CUT)] = trial
-            self.done += counted
-            self._announce(trial)
-        found = {key: found[key] for key in keys if key in found}
-        self._tag = self._key(*(trial.key for trial in found.values()))
-        return found
-
-    def _run(self, jobs: Iterable[Job]) -> Iterator[Trial]:
-        for trial in self._workers.run(self.evaluator, jobs):
-            if self._journal:
-                self._journal.add(trial)
-            yield trial
 
     def _confirm(self, polishes: Sequence[tuple[Goal, int]]) -> None:
         """Replace each polish that would be the new best by its checked form.
@@ -226,14 +147,6 @@ class GlobalSearch:
     def _has_feasible(self, goal: Goal) -> bool:
         best = self.best(goal)
         return best is not None and goal.rank(best)[0] == FEASIBLE
-
-    def _has_to_stop(self) -> bool:
-        return self.done > 0 and self.is_late()
-
-    def is_late(self) -> bool:
-        """Whether the time is up."""
-        self.timed_out = self.timed_out or time.time() > self.deadline
-        return self.timed_out
 
     def _begin(self, goal: Goal, limit: float) -> None:
         stated = self.evaluator.stated_point()
@@ -283,21 +196,3 @@ class GlobalSearch:
         if polishes == 0:
             return 2
         return min(8, patience) if budget is None else min(8 * (1 + polishes // 24), 64)
-
-    def _key(self, *parts: object) -> str:
-        # Journals of format 1 spell a goal "Aim" in their keys, and the keys seed the samples.
-        text = repr((self._tag, parts)).replace("Goal(scales=", "Aim(scales=")
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-    def _announce(self, trial: Trial) -> None:
-        goal = self.evaluator.task.goal
-        kind, value = goal.rank(trial)
-        if trial.checked and kind == FEASIBLE and goal.scales:
-            self.best_value = value if self.best_value is None else min(value, self.best_value)
-        self._report(self)
-
-    def _forecast(self, seconds: float, ended: int) -> None:
-        if ended:
-            left = (self.planned * self._tasks_left - self.done) * seconds / ended
-            allowed = (self.deadline - time.time()) * self._tasks_left
-            self._workers.expect(self.evaluator, min(left, allowed))

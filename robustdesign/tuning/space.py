@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.controllers import Parameter
+from robustdesign.controllers import ControllerFamily, Parameter
+from robustdesign.controllers.state_space import StateSpaceFamily
 
 # Below this share of its typical size, a parameter that may be zero is searched linearly.
 _LINEAR_SHARE = 0.03
@@ -77,6 +78,49 @@ class Space:
             if min(x - low, high - x) <= _ON_BOUND:
                 found[name] = "min" if x - low < high - x else "max"
         return found
+
+
+class MatrixSpace(Space):
+    """The controllers of a ``state_space``, of any order: a point is ``[[A, B], [C, D]]``, flat.
+
+    It has no coordinates, since synthesis chooses its own.
+    """
+
+    def __init__(self, family: StateSpaceFamily) -> None:
+        super().__init__({})
+        self._family = family
+
+    def order_of(self, point: Sequence[float]) -> int:
+        """Return the number of states."""
+        rows, columns = self._family.shape
+        return (math.isqrt((rows - columns) ** 2 + 4 * len(point)) - rows - columns) // 2
+
+    def matrix(self, point: Sequence[float]) -> RealArray:
+        """Return ``[[A, B], [C, D]]``."""
+        return np.reshape(point, (self.order_of(point) + self._family.shape[0], -1))
+
+    def point_of(self, values: Mapping[str, float]) -> tuple[float, ...]:
+        """Return the point of these entries."""
+        return tuple(self._family.matrix(values).ravel().tolist())
+
+    def values(self, point: Sequence[float]) -> dict[str, float]:
+        """Return every entry by name."""
+        return self._family.values_of(self.matrix(point))
+
+    def zeroed(self, point: Sequence[float]) -> tuple[float, ...]:
+        """Return `point`: its integrators are exact already."""
+        return tuple(point)
+
+    def on_bound(self, point: Sequence[float]) -> dict[str, Literal["min", "max"]]:
+        """Return nothing, since no entry has a bound."""
+        return {}
+
+
+def space_of(family: ControllerFamily) -> Space:
+    """Return the space in which a family is searched."""
+    if isinstance(family, StateSpaceFamily) and family.is_synthesized:
+        return MatrixSpace(family)
+    return Space(family.parameters)
 
 
 def _size(parameter: Parameter) -> float:

@@ -1,5 +1,6 @@
 """One controller to tune, with every name in its goal resolved."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -75,7 +76,7 @@ class Task:
         self.problem = problem
         self.family = family
         self.free = tuple(key for key, p in family.parameters.items() if p.free)
-        if len(self.free) > MOST_FREE_PARAMETERS:
+        if len(self.free) > MOST_FREE_PARAMETERS and not family.is_synthesized:
             raise InputError(
                 f"{len(self.free)} parameters are free, past the limit of "
                 f"{MOST_FREE_PARAMETERS}; fix some of them",
@@ -110,6 +111,7 @@ class Task:
         limits = {on: limit for path, limit in limits.items() for on in self.on_each(path)} | limits
         stability = [p.rs.path for p in (problem, *self._held) if p.rs and p.rs.path not in targets]
         limits = dict.fromkeys(stability, 1.0) | limits
+        limits = {path: limit for path, limit in limits.items() if limit < math.inf}
         lowered = [on for path in lowered for on in self.on_each(path)]
         self.goal = Goal(dict.fromkeys(lowered, 1.0), limits, targets)
         traded = [on for path in self.tradeoff for on in self.on_each(path)]

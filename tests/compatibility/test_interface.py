@@ -24,6 +24,9 @@ SIGNATURES = {
     "analyze": "study, *, solver='fast', jobs=None, parameters=None, sample_time=None",
     "tune": "study, *, solver='fast', jobs=None, seed=0, trials=None, time_limit=None, "
     "journal=None, storage=None, scheduler=None, progress=None",
+    "synthesize": "sys, blocks, measurements, controls, order=None, *, plants=None, "
+    "max_pole=None, stable=False, integral=False, seed=0, jobs=None, solver='fast', trials=None, "
+    "time_limit=None",
     "load_results": "path",
     "write_report": "results, path",
     "export": "results, folder",

@@ -1,9 +1,10 @@
 """The keys of a study that say what to tune for, and how long to search."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 
 from robustdesign.common.errors import InputError
 from robustdesign.common.tables import (
@@ -37,6 +38,13 @@ def join_paths(table: Any) -> Any:
     return joined
 
 
+def _no_limit(value: Any, read: Callable[[Any], float]) -> float:
+    return math.inf if isinstance(value, float) and value == math.inf else read(value)
+
+
+Ceiling = Annotated[NotNegative, WrapValidator(_no_limit)]
+
+
 class GoalTable(Table):
     """What a controller is tuned for: the goal keys of ``[controllers.NAME]``.
 
@@ -48,7 +56,8 @@ class GoalTable(Table):
     minimize : list of str
         The quantity to lower, or several, of which the worst counts.
     limits : dict of str to float
-        An upper limit for each quantity. ``rs`` is held below 1 unless it is given here.
+        An upper limit for each quantity. ``rs`` is held below 1 unless it is given here;
+        ``inf`` lifts a limit.
     targets : dict of str to float
         A value that each quantity is to take.
     tradeoff : list of str
@@ -58,7 +67,7 @@ class GoalTable(Table):
     """
 
     minimize: Several[Name] = Field(default_factory=list)
-    limits: Annotated[Named[NotNegative], BeforeValidator(join_paths)] = Field(default_factory=dict)
+    limits: Annotated[Named[Ceiling], BeforeValidator(join_paths)] = Field(default_factory=dict)
     targets: Annotated[Named[Number], BeforeValidator(join_paths)] = Field(default_factory=dict)
     tradeoff: Several[Name] = Field(default_factory=list)
     plants: Several[Name] = Field(default_factory=list)

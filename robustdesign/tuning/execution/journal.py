@@ -85,7 +85,7 @@ class Journal:
         value = self._goal.value(trial.values) if stable else math.inf
         excess = self._goal.excesses(trial.values) if stable else {}
         frozen = optuna.trial.create_trial(
-            params=dict(zip(self._names, trial.point, strict=True)),
+            params=dict(zip(self._names, trial.point, strict=False)),
             distributions=self._ranges,
             value=value,
             # Every version of Optuna reads constraints from this list.

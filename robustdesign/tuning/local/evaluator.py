@@ -17,7 +17,7 @@ from robustdesign.loop.stability.check import check_stability
 from robustdesign.simulation import Response
 from robustdesign.ssv import Real, parse_solver
 from robustdesign.tuning.goal import HOPELESS
-from robustdesign.tuning.space import Space
+from robustdesign.tuning.space import space_of
 from robustdesign.tuning.task import Task
 
 Point = Sequence[float]
@@ -44,7 +44,7 @@ class TrialEvaluator:
     def __init__(self, task: Task, solver: str) -> None:
         self.task = task
         self.solver = solver
-        self.space = Space(task.family.parameters)
+        self.space = space_of(task.family)
         self.on_lmi = not parse_solver(solver).is_fast
         self._requirements = {
             path: quantity.requirement
