@@ -118,6 +118,8 @@ class Interconnection:
             close = np.abs(offsets) < 1e-2
             if close.any():
                 values[:, :, close] = expansion.near(np.where(offsets, offsets, 1e-12)[close])
+                if (weights := self.generalized_plant.column_weights) is not None:
+                    values[:, :, close] *= weights.at(omega[close])
         return values
 
     @cached_property

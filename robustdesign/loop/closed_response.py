@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.loop.aliases.plant import between_samples
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.closed_state_space import (
     BlockScaling,
@@ -54,7 +55,7 @@ class ClosedResponse(NamedTuple):
 
 def closed_response(closed: Interconnection, band: tuple[float, float]) -> ClosedResponse:
     """Return M with no pole on the axis within `band`, or raise `NoProof`."""
-    generalized = closed.generalized_plant
+    generalized, weights = closed.generalized_plant, closed.generalized_plant.column_weights
     systems, scalings = _systems(closed)
     cancelled, at_zero = scaling_at_zero(closed, band, systems[0].dt)
     if at_zero is not None:
@@ -69,7 +70,6 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
     def realized(omega: RealArray) -> ComplexArray:
         with np.errstate(all="ignore"):
             values = reduce(product, [factor.at(1j * omega) for factor in factors])
-        weights = generalized.column_weights
         return np.asarray(values if weights is None else values * weights.at(omega))
 
     def direct(omega: RealArray) -> ComplexArray:
@@ -97,13 +97,13 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
             limit = reduce(
                 np.multiply, [s.at(generalized, near) for s in scalings], series.near([1e-12])
             )
-            values[:, :, omega == 0] = limit.real
+            values[:, :, omega == 0] = limit.real * (1 if weights is None else weights.at(0 * near))
         if (omega == math.inf).any():
             values[:, :, omega == math.inf] = _at_infinity(systems[0])[:, :, None]
         return values
 
     points = [(expansion.point.imag, expansion.radius) for expansion in cancelled]
-    response = Response(factors, evaluate, points, columns=generalized.column_weights)
+    response = Response(factors, evaluate, points, columns=weights)
     delays = np.concatenate([system.delays for system in systems])
     delay = min(np.unique(delays).sum(), 2 * delays.max(initial=0.0)) + generalized.dt
     delayed = systems[0] if len(delays) and not generalized.dt else None
@@ -118,6 +118,8 @@ def _systems(closed: Interconnection) -> tuple[list[LinearSystem], list[BlockSca
         return [system], scalings
     if generalized.has_parameters:
         raise NoProof("the uncertain parameters act between the sampling instants too")
+    if not generalized.is_all_sampled:
+        generalized = between_samples(generalized)
     wiring = generalized.wiring._replace(base=sampled(generalized.wiring.base, generalized.dt))
     inner = replace(generalized, wiring=wiring).state_space().lower_lft(controller.system)
     return [generalized.left, inner, generalized.right], []

@@ -29,7 +29,7 @@ from robustdesign.peak.intervals.enclosure import ColumnWeights
 from robustdesign.ssv import Block
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of
 
-Kind = Literal["parameter", "input", "additive", "output", "block", "performance"]
+Kind = Literal["parameter", "input", "additive", "output", "block", "alias", "performance"]
 
 # How far, relatively, a frequency steps aside from an undamped pole that the loop will move.
 ASIDE = 1e-7
@@ -93,6 +93,8 @@ class GeneralizedPlant:
         The sample time of the loop.
     signals : tuple of two tuples
         For each row and each column of the performance block: its kind and its name.
+    column_weights : ColumnWeights or None
+        Further factors on the columns of M, known on the axis only: the sizes of the aliases.
     """
 
     open_loop: LinearSystem
@@ -103,6 +105,7 @@ class GeneralizedPlant:
     right: LinearSystem
     dt: float
     signals: tuple[tuple[tuple[str, str], ...], tuple[tuple[str, str], ...]] = ((), ())
+    column_weights: ColumnWeights | None = None
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -140,9 +143,9 @@ class GeneralizedPlant:
         return poles_of(self.wiring.base)
 
     @property
-    def column_weights(self) -> ColumnWeights | None:
-        """Factors on the columns of M that no system can stand for; see `aliases`."""
-        return None
+    def is_all_sampled(self) -> bool:
+        """Whether a sampled loop may take all of `wiring.base` in its zero-order-hold form."""
+        return self.wiring.base is self.nominal or self.wiring.base is self.open_loop
 
     def state_space(self) -> LinearSystem:
         """Return ``[v; u] -> [z; r; y; d]`` without the weights: `Controller.system` closes it."""
@@ -152,7 +155,7 @@ class GeneralizedPlant:
         d[: system.n_outputs, : system.n_inputs] += wiring.direct
         system = replace(system, d=d)
         # So far the outputs are z, without its share of e = r - y, and y.
-        (p, ny), q = wiring.error.shape, len(self.column_blocks)
+        (p, ny), q = wiring.error.shape, wiring.setpoints.shape[1]
         pick = np.zeros((p + 2 * ny + len(wiring.disturbances), p + ny))
         pick[:p] = np.hstack([np.eye(p), -wiring.error])
         pick[p + ny : p + 2 * ny, p:] = np.eye(ny)
@@ -176,7 +179,13 @@ class GeneralizedPlant:
         for pole in (*self.plant_poles, *self.weight_poles):
             if pole.imag > 0 and abs(pole.real) < ASIDE * pole.imag:
                 s[np.abs(s - pole) < ASIDE * pole.imag] = 1j * pole.imag * (1 - ASIDE)
-        return self.at(s)
+        response = self.at(s)
+        if self.column_weights is None:
+            return response
+        weights = self.column_weights.at(s.imag)
+        return replace(
+            response, demand=response.demand * weights, constant=response.constant * weights
+        )
 
     def at(self, s: ComplexArray) -> OpenLoopResponse:
         """Evaluate P at complex points s."""
@@ -186,7 +195,7 @@ class GeneralizedPlant:
             apply(into.T, apply(out, base).swapaxes(0, 1)).swapaxes(0, 1)
             for out, into in wiring.copies
         )
-        p, q = len(self.row_blocks), len(self.column_blocks)
+        p, q = len(wiring.error), wiring.setpoints.shape[1]
         left, right = value_at(self.left, s), value_at(self.right, s)
         driven = product(whole[:, :q], right)
         from_error = apply(wiring.error.T, left.swapaxes(0, 1)).swapaxes(0, 1)
@@ -206,8 +215,8 @@ class GeneralizedPlant:
     def _filters(self, signals: RealArray) -> bool:
         """Whether `right` changes these signals of v."""
         right, q = self.right, self.right.n_inputs
-        if not signals.any():
-            return False
+        if q != right.n_outputs or not signals.any():
+            return q != right.n_outputs
         through = signals @ np.hstack([right.c[:q], right.d[:q]])
         n = right.n_states
         return not np.array_equal(through, np.pad(signals, ((0, 0), (n, len(right.delays)))))
@@ -216,7 +225,7 @@ class GeneralizedPlant:
         base = self.wiring.base
         if not self.is_sampled_data:
             return value_at(base, s)
-        if base is self.nominal or base is self.open_loop:
+        if self.is_all_sampled:
             return value_at(sampled(base, self.dt), s)
         # A parameter acts between the samples too, as does all within a user's P, so only the
         # path from u to y is sampled.

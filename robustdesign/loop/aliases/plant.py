@@ -1,0 +1,174 @@
+"""The generalised plant of a sampled loop, with its uncertainty acting between the samples.
+
+At the loop's own frequency omega, Delta meets the continuous plant: the held input reaches it
+through ``h(s) = (1 - exp(-s T))/(s T)``, and what leaves it reaches the sampler unchanged. The
+aliases of omega add a further error to each element of the sampled plant, whose size `sums`
+bounds. Each such error is one more complex scalar, so mu of this M covers the stated set.
+
+The result is an ordinary generalised plant. Its loop is the exactly sampled one, and all that is
+continuous stands outside it, with the weights. The tuner closes it as it does any other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache, reduce
+from operator import add
+
+import numpy as np
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.loop.aliases.sums import AliasSum
+from robustdesign.loop.closed_state_space import NoProof
+from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
+from robustdesign.numerics.spectra import reach
+from robustdesign.peak.intervals.enclosure import ColumnWeights
+from robustdesign.ssv import Complex, Full
+from robustdesign.systems.state_space import LinearSystem, block_diagonal
+
+_MOST_ELEMENTS = 48
+
+
+@lru_cache(maxsize=64)
+def with_aliases(generalized: GeneralizedPlant, level: float = 1.0) -> GeneralizedPlant:
+    """Return the plant whose mu covers every alias, wherever that mu is at least `level`.
+
+    `level` matters only if one block of Delta drives another in the open loop.
+
+    Raises
+    ------
+    NoProof
+        If the sum over the aliases has no bound.
+    """
+    p, q = _uncertain_signals(generalized)
+    whole, (rows, columns) = _open_loop(generalized), _continuous_signals(generalized)
+    outputs, inputs = np.r_[:p, rows : whole.n_outputs], np.r_[:q, columns : whole.n_inputs]
+    left = block_diagonal([generalized.left[:p, :p], LinearSystem.identity(len(outputs) - p)])
+    right = block_diagonal([generalized.right[:q, :q], LinearSystem.identity(len(inputs) - q)])
+    paths = _connected(left @ whole[outputs, inputs] @ right)
+    corners, sums = AliasSum(paths, _pattern(generalized) / level, generalized.dt).envelope()
+    elements = np.argwhere(sums.any(axis=2))
+    if len(elements) > _MOST_ELEMENTS:
+        raise NoProof(f"the aliases disturb more than {_MOST_ELEMENTS} elements of the plant")
+    others = np.ones((len(generalized.column_blocks), len(corners)))
+    weights = ColumnWeights(corners, np.vstack([level * sums[tuple(elements.T)], others]))
+    return replace(between_samples(generalized, elements), column_weights=weights)
+
+
+def between_samples(
+    generalized: GeneralizedPlant, elements: np.ndarray | None = None
+) -> GeneralizedPlant:
+    """Return the plant at the loop's own frequency, with all continuous paths outside the loop.
+
+    Each of `elements`, a pair of a sampled output and a held input, gets a scalar block of weight
+    ``1 - exp(-s T)`` in front of the others.
+    """
+    elements = np.zeros((0, 2), int) if elements is None else elements
+    whole, (p, q), dt = _open_loop(generalized), _continuous_signals(generalized), generalized.dt
+    (ny, nu), count = generalized.open_loop.shape, len(elements)
+    sampled, held = whole.n_outputs - p, whole.n_inputs - q
+    identity, static = LinearSystem.identity, LinearSystem.static
+
+    # Before the loop: [aliases; continuous; held] -> [to Delta; onto the sampled outputs; held].
+    onto = np.vstack([np.zeros((p, count)), np.eye(sampled)[:, elements[:, 0]]])
+    driven = block_diagonal([static(onto), _connected(whole[:, :q])])
+    driven = driven.wired(np.tile(np.eye(p + sampled), 2), np.eye(count + q))
+    before = block_diagonal([driven, identity(held - nu)])
+
+    # After it: [to Delta; held; sampled] -> [aliases; to Delta; sampled].
+    difference = identity(held) - LinearSystem.delay(np.full(held, dt))
+    mean = LinearSystem(
+        np.zeros((held, held)), np.eye(held) / dt, np.eye(held), np.zeros((held, held))
+    )
+    branches = [static(np.eye(held)[elements[:, 1]]), whole[:p, q:] @ mean]
+    spread = block_diagonal(branches).wired(np.eye(count + p), np.tile(np.eye(held), (2, 1)))
+    after = block_diagonal([identity(p), _connected(spread @ difference), identity(sampled - ny)])
+    passed = np.eye(count + p + sampled - ny)
+    after = after.wired(np.hstack([passed[:, count : count + p], passed]), np.eye(after.n_inputs))
+
+    aliases = [NamedBlock("alias", "aliases", f"alias {k + 1}", Complex(1)) for k in range(count)]
+    return replace(
+        generalized,
+        parts=(*aliases, *generalized.parts),
+        wiring=_sampled_wiring(generalized, p, q),
+        left=block_diagonal([identity(count), generalized.left]) @ after,
+        right=before @ block_diagonal([identity(count), generalized.right]),
+    )
+
+
+def _sampled_wiring(generalized: GeneralizedPlant, p: int, q: int) -> Wiring:
+    """Return the sampled loop, between what `between_samples` puts before and after it."""
+    wiring = generalized.wiring
+    base = wiring.base if generalized.is_all_sampled else generalized.nominal
+    (outputs, inputs), (sampled, held) = base.shape, wiring.direct[p:, q:].shape
+    rows, columns = (p + held, 0), (p + sampled, 0)
+    direct = np.pad(wiring.direct[p:, q:], (rows, columns))
+    direct[:p, :p] = np.eye(p)
+    direct[p : p + held, p + sampled :] = np.eye(held)
+    direct[p + held :, p : p + sampled] = np.eye(sampled)
+    copies = [
+        (np.pad(out[p:, -outputs:], (rows, (0, 0))), np.pad(into[-inputs:, q:], ((0, 0), columns)))
+        for out, into in wiring.copies
+    ]
+    return Wiring(
+        base,
+        copies,
+        direct,
+        np.pad(wiring.error[p:], (rows, (0, 0))),
+        *(
+            np.pad(part[:, q:], ((0, 0), columns))
+            for part in (wiring.setpoints, wiring.disturbances)
+        ),
+    )
+
+
+def _uncertain_signals(generalized: GeneralizedPlant) -> tuple[int, int]:
+    """Return how many rows and columns of M belong to the uncertainty."""
+    blocks = [part.block for part in generalized.parts if part.kind != "performance"]
+    return sum(block.cols for block in blocks), sum(block.rows for block in blocks)
+
+
+def _continuous_signals(generalized: GeneralizedPlant) -> tuple[int, int]:
+    """Return how many rows and columns are continuous: in a user's own plant, all of them."""
+    if any(kind == "z" for kind, _ in generalized.signals[0]):
+        return len(generalized.row_blocks), len(generalized.column_blocks)
+    return _uncertain_signals(generalized)
+
+
+def _pattern(generalized: GeneralizedPlant) -> RealArray:
+    """Return the largest size that each element of Delta can have."""
+    from scipy.linalg import block_diag
+
+    blocks = [part.block for part in generalized.parts if part.kind != "performance"]
+    return np.asarray(
+        block_diag(
+            *(np.ones((b.rows, b.cols)) if isinstance(b, Full) else np.eye(b.rows) for b in blocks)
+        )
+    )
+
+
+def _open_loop(generalized: GeneralizedPlant) -> LinearSystem:
+    """Return the continuous ``[v; u] -> [z; y]``, without the weights."""
+    wiring = generalized.wiring
+    return (
+        reduce(add, [wiring.base.wired(out, into) for out, into in wiring.copies]) + wiring.direct
+    )
+
+
+def _connected(system: LinearSystem) -> LinearSystem:
+    """Drop the states and delays that no path joins to both an input and an output."""
+    n, (p, m), late = system.n_states, system.shape, np.arange(len(system.delays))
+    whole = np.block([[system.a, system.b], [system.c, system.d]])
+    rows, cols = np.r_[:n, n + p + late], np.r_[:n, n + m + late]
+    depends = reach(whole[np.ix_(rows, cols)])
+    kept = depends[:, whole[rows, n : n + m].any(axis=1)].any(axis=1)
+    kept &= depends[whole[n : n + p][:, cols].any(axis=0)].any(axis=0)
+    states, channels = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
+    rows, cols = np.r_[:p, p + channels], np.r_[:m, m + channels]
+    return LinearSystem(
+        system.a[np.ix_(states, states)],
+        system.b[np.ix_(states, cols)],
+        system.c[np.ix_(rows, states)],
+        system.d[np.ix_(rows, cols)],
+        system.delays[channels],
+    )
