@@ -31,7 +31,7 @@ from robustdesign.plants.plant import Plant
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.state_space import LinearSystem
 
-RequirementKind = Literal["rs", "np", "rp", "peaks", "disk"]
+RequirementKind = Literal["rs", "np", "rp", "peaks", "disk", "load_error"]
 
 ALL_FREQUENCIES = (0.0, math.inf)
 
@@ -53,10 +53,11 @@ class Requirement:
 
     Attributes
     ----------
-    kind : {"rs", "np", "rp", "peaks", "disk"}
+    kind : {"rs", "np", "rp", "peaks", "disk", "load_error"}
     name : str
         For NP and RP, the performance. For "peaks", the closed-loop function: "S", "T" or "KS".
         For a disk margin, where the loop is broken: "inputs", "outputs" or "both".
+        For a load error, the performance that asks for the fastest loop.
     problem : Problem
         The problem that it belongs to.
     """
@@ -222,10 +223,21 @@ class Problem(ABC):
         return self._named("disk", ("inputs", "outputs", "both"))
 
     @property
+    def load(self) -> Requirement | None:
+        """The unweighted error that a load at the plant's inputs causes; None with no such load."""
+        return None
+
+    @property
+    def load_errors(self) -> dict[str, Requirement]:
+        """What a loop lowers to be as fast as is robust, by the name of the performance."""
+        return {}
+
+    @property
     def requirements(self) -> list[Requirement]:
-        """All that a goal or a limit can name: each RP, each NP, RS, and the peaks."""
+        """All that a goal or a limit can name: each RP, each NP, RS, peaks and load errors."""
         stability = [self.rs] if self.rs else []
-        return [*self.rp.values(), *self.np.values(), *stability, *self.peaks.values()]
+        others = [*self.peaks.values(), *self.load_errors.values()]
+        return [*self.rp.values(), *self.np.values(), *stability, *others]
 
     def requirement(self, path: str) -> Requirement:
         """Return the requirement that a user names by its path, such as ``rp.tracking``."""

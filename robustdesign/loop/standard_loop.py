@@ -21,7 +21,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring
-from robustdesign.loop.problem import Problem, RequirementKind
+from robustdesign.loop.problem import Problem, Requirement, RequirementKind
 from robustdesign.numerics.spectra import reach
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Complex, Full
@@ -81,11 +81,14 @@ class Performance(NamedTuple):
         (added to the measurement of y), and "offsets", which reach the controller through y alone.
     filters : mapping of LinearSystem
         What shapes each kind of input that does not enter as it is.
+    load_error : Performance or None
+        If the loop is to be as fast as this performance allows, what measures its slowness.
     """
 
     outputs: dict[str, LinearSystem]
     inputs: tuple[str, ...]
     filters: Mapping[str, LinearSystem] = {}
+    load_error: Performance | None = None
 
 
 def signal_names(plant: Plant, kind: str) -> tuple[str, ...]:
@@ -119,7 +122,23 @@ class StandardLoop(Problem):
             weights += [*aim.outputs.values(), *aim.filters.values()]
         return self.plant.system, *weights
 
+    @property
+    def load(self) -> Requirement:
+        """The unweighted error that a load at the plant's inputs causes: S G."""
+        return Requirement("load_error", "", self)
+
+    @property
+    def load_errors(self) -> dict[str, Requirement]:
+        """What a loop lowers to be as fast as is robust, by the name of the performance."""
+        return self._named("load_error", [n for n, p in self.performances.items() if p.load_error])
+
     def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+        if kind == "load_error":
+            unit = LinearSystem.identity(len(self.plant.controlled))
+            plain = Performance({"error": unit}, ("inputs",))
+            return wire(
+                self.plant, dt, (), False, self.performances[name].load_error if name else plain
+            )
         if kind in ("peaks", "disk"):
             return wire_unweighted(self.plant, kind, name, dt)
         robust = kind != "np"
@@ -131,8 +150,9 @@ class StandardLoop(Problem):
         limits = super().gain_limits()
         peak_of = {output: name for name, output in _PEAK_OUTPUTS.items()} | {"output": "T"}
         for name, aim in self.performances.items():
-            for output, weight in aim.outputs.items() if "setpoints" in aim.inputs else ():
-                shaping = aim.filters.get("setpoints")
+            source = "offsets" if "offsets" in aim.inputs else "setpoints"
+            for output, weight in aim.outputs.items() if source in aim.inputs else ():
+                shaping = aim.filters.get(source)
                 if shaping is None or shaping.shape == weight.shape == (1, 1):
                     limits[peak_of[output]][name] = weight @ shaping if shaping else weight
         for dynamic in self.dynamics:

@@ -82,6 +82,9 @@ class PerformanceKeys(TypedDict, total=False):
     output: System
     inputs: Names
     filters: FilterKeys
+    peak: float
+    speed: float | str
+    scales: Mapping[str, float]
 
 
 class InterconnectionKeys(TypedDict, total=False):

@@ -53,7 +53,13 @@ def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning
     notes = _notes_on_goal(goal, best, limits) + notes
     if on_bound:
         sides = ", ".join(f"{name} ({side})" for name, side in on_bound.items())
-        notes.append(f"On a bound: {sides}. A wider range may give a better design.")
+        idle = any(name.startswith("ti") and side == "max" for name, side in on_bound.items())
+        advice = (
+            "The goal gains nothing from integral action, so it does not ask to reject loads."
+            if idle
+            else "A wider range may give a better design."
+        )
+        notes.append(f"On a bound: {sides}. {advice}")
     task = search.evaluator.task
     binding = _binding(goal, best) if len(task.problems) > 1 else []
     plants = list(dict.fromkeys(_plant_of(task, path) for path in binding))

@@ -10,6 +10,7 @@ from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.simulation import Scenario
+from robustdesign.tuning.fastest import fastest_goal
 from robustdesign.tuning.goal import Goal
 
 MOST_FREE_PARAMETERS = 400
@@ -107,6 +108,8 @@ class Task:
         lowered = lowered or list(self.tradeoff)
         if not lowered and not targets:
             lowered = _default_goal(problem, limits)
+        if not self.tradeoff:
+            lowered, limits = fastest_goal(problem, minimize, lowered, limits)
         # A limit that names its plant overrides the one that all the plants share.
         limits = {on: limit for path, limit in limits.items() for on in self.on_each(path)} | limits
         stability = [p.rs.path for p in (problem, *self._held) if p.rs and p.rs.path not in targets]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -20,6 +21,13 @@ from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.formulas.weights import read_weight
 from robustdesign.plants.plant import Plant
 from robustdesign.study.format.parameters import ParameterTable
+from robustdesign.study.format.plain_terms import (
+    FASTEST,
+    Peak,
+    Speed,
+    check_plain_keys,
+    plain_performance,
+)
 from robustdesign.systems.state_space import LinearSystem, poles_of
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
@@ -78,25 +86,36 @@ class FiltersTable(Table):
 
 
 class PerformanceTable(Table):
-    """``[performance.NAME]``: weights on the error, effort and output, and what excites them."""
+    """``[performance.NAME]``: weights on the error, effort and output, and what excites them.
+
+    In place of weights it may state a `peak` of sensitivity, with a `speed` and `scales`.
+    """
 
     weight: Any = None
     effort: Any = None
     output: Any = None
     inputs: Several[Literal["setpoints", "disturbances", "inputs", "noise"]] = ["setpoints"]
     filters: FiltersTable = FiltersTable()
+    peak: Peak | None = None
+    speed: Speed = FASTEST
+    scales: Named[Positive] = {}
 
     @property
     def sources(self) -> tuple[str, ...]:
         """The kinds of input. If `inputs` is left out, they are those that have a filter."""
         filtered = tuple(kind for kind, value in self.filters if value is not None)
         stated = "inputs" in self.model_fields_set
+        if self.peak is not None and not stated:
+            return ("inputs",)
         return tuple(dict.fromkeys(self.inputs)) if stated or not filtered else filtered
 
     @model_validator(mode="after")
     def _needs_an_input_and_an_output(self) -> Self:
-        if self.weight is None and self.effort is None and self.output is None:
-            raise InputError("this key is required, unless effort or output is given", "weight")
+        check_plain_keys(self.model_fields_set, self.speed)
+        if all(value is None for value in (self.weight, self.effort, self.output, self.peak)):
+            raise InputError(
+                "this key is required, unless peak, effort or output is given", "weight"
+            )
         if not self.inputs:
             raise InputError(
                 'is empty: name "setpoints", "disturbances", "inputs" or "noise"', "inputs"
@@ -211,6 +230,9 @@ def _read_performance(plant: Plant, table: PerformanceTable) -> Performance:
             "the plant's inputs",
             "inputs",
         )
+    if table.peak is not None:
+        read = partial(_read_weight, dt=plant.dt, key="peak")
+        return plain_performance(plant, table.peak, table.speed, table.scales, table.sources, read)
 
     def weights(values: Mapping[str, tuple[str, Any]]) -> dict[str, LinearSystem]:
         return {
