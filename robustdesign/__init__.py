@@ -11,6 +11,7 @@ from robustdesign.common.errors import InputError, InputTypeError, RobustDesignE
 
 if TYPE_CHECKING:
     from robustdesign.benchmarking import benchmark
+    from robustdesign.fitting import Fit, fit, load_fit
     from robustdesign.peak.api import mu_peak
     from robustdesign.peak.result import MuPeak
     from robustdesign.report import export, write_report
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Complex",
+    "Fit",
     "Full",
     "InputError",
     "InputTypeError",
@@ -41,6 +43,8 @@ __all__ = [
     "analyze",
     "benchmark",
     "export",
+    "fit",
+    "load_fit",
     "load_results",
     "load_study",
     "mu",
@@ -55,6 +59,7 @@ _HOMES = {
     "peak.result": ("MuPeak",),
     "benchmarking": ("benchmark",),
     "study": ("Results", "Study", "analyze", "load_results", "load_study", "synthesize", "tune"),
+    "fitting": ("Fit", "fit", "load_fit"),
     "report": ("export", "write_report"),
 }
 

@@ -11,7 +11,9 @@ import typer
 
 import robustdesign as rd
 from robustdesign.common.errors import InputError, InputTypeError, RobustDesignError, in_file
+from robustdesign.common.files import output_folder
 from robustdesign.common.names import printable
+from robustdesign.fit_command import fit
 
 NOT_FINISHED, BAD_INPUT = 1, 2
 _INTERRUPTED = 130  # what typer makes of Ctrl-C
@@ -58,6 +60,9 @@ def _options(
     pass
 
 
+app.command()(fit)
+
+
 @app.command()
 def new(
     file: Annotated[Path | None, typer.Argument(help="The file. [default: study.toml]")] = None,
@@ -69,7 +74,10 @@ def new(
     from robustdesign.study.bundled import create_study
 
     path = create_study(file, example)
-    print(printable(f"Wrote {path}. Edit it, then run: robustdesign tune {path}"))
+    then = "Edit it, then run: robustdesign tune"
+    if path.suffix == ".csv":
+        then = "It is a record of a plant test, for: robustdesign fit"
+    print(printable(f"Wrote {path}. {then} {path}"))
 
 
 @app.command("list")
@@ -92,7 +100,7 @@ def analyze(
 ) -> None:
     """Find the stability, RS, RP and responses of each controller."""
     loaded = rd.load_study(study)
-    folder = _output_folder(out, study)
+    folder = output_folder(out, study)
     _hand_over(rd.analyze(loaded, solver=solver, jobs=jobs), folder, details)
 
 
@@ -125,7 +133,7 @@ def tune(
     from robustdesign.study.tuned_file import write_tuned_study
 
     loaded = rd.load_study(study)
-    folder = _output_folder(out, study)
+    folder = output_folder(out, study)
     try:
         with progress_bars() as progress:
             results = rd.tune(
@@ -162,7 +170,7 @@ def export(
 ) -> None:
     """Analyse, and write the controllers as .mat and JSON, and settings and curves as CSV."""
     loaded = rd.load_study(study)
-    folder = _output_folder(out, study)
+    folder = output_folder(out, study)
     results = rd.analyze(loaded, solver=solver, jobs=jobs, sample_time=sample_time)
     _hand_over(results, folder, details, *rd.export(results, folder))
 
@@ -196,7 +204,7 @@ def mu(
         bounds = rd.mu(matrix, structure, solver, jobs=jobs)
     print_bounds(bounds, omega)
     if out is not None:
-        _announce(*save_bounds(bounds, omega, _output_folder(out, "")))
+        _announce(*save_bounds(bounds, omega, output_folder(out, "")))
 
 
 @app.command()
@@ -221,7 +229,7 @@ def benchmark(
     from robustdesign.report.terminal import progress_bars
 
     cases = bundled_cases() if study is None else study_cases(study)
-    folder = _output_folder(out, "")
+    folder = output_folder(out, "")
     sizes: dict[str, Any] = {"sizes": size} if size else {}
     with progress_bars() as progress:
         result = rd.benchmark(
@@ -233,19 +241,6 @@ def benchmark(
         )
     print(printable(str(result)))
     _announce(*save_benchmark(result, folder))
-
-
-def _output_folder(out: Path | None, study: str) -> Path:
-    """Make the folder now, so that a long run does not end with nowhere to write."""
-    folder = out or Path("results") / (Path(study).stem.strip(". ") or "study")
-    with in_file(folder):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot be made a folder: {error.strerror}") from None
-        if not os.access(folder, os.W_OK):
-            raise InputError("cannot be written to; choose another folder with --out")
-    return folder
 
 
 def _hand_over(results: "rd.Results", folder: Path, details: bool, *written: Path) -> None:

@@ -7,7 +7,7 @@ import unicodedata
 import uuid
 from pathlib import Path
 
-from robustdesign.common.errors import InputError
+from robustdesign.common.errors import InputError, in_file
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -43,6 +43,19 @@ def decode(content: bytes) -> str:
         if "\0" not in text:
             return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
     raise InputError("is not a text file; save it as plain text, in UTF-8")
+
+
+def output_folder(out: Path | None, source: str) -> Path:
+    """Make the folder now, so that a long run does not end with nowhere to write."""
+    folder = out or Path("results") / (Path(source).stem.strip(". ") or "study")
+    with in_file(folder):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot be made a folder: {error.strerror}") from None
+        if not os.access(folder, os.W_OK):
+            raise InputError("cannot be written to; choose another folder with --out")
+    return folder
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

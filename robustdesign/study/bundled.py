@@ -1,4 +1,4 @@
-"""The studies that ship with the package, and the template for a new one."""
+"""The studies and records that ship with the package, and the template for a new one."""
 
 import tomllib
 from os import PathLike
@@ -19,6 +19,11 @@ def _folder() -> Path:
 def bundled_studies() -> dict[str, Path]:
     """Return the file of each bundled study, by name."""
     return {path.stem: path for path in sorted(_folder().glob("*.toml"))}
+
+
+def bundled_records() -> dict[str, Path]:
+    """Return the file of each simulated plant test that ships with the package, by name."""
+    return {path.stem: path for path in sorted(_folder().glob("*.csv"))}
 
 
 def bundled_titles() -> dict[str, str]:
@@ -44,9 +49,10 @@ def find_study(source: str | PathLike[str]) -> Path:
 def create_study(path: Path | None, example: str | None) -> Path:
     """Write the template, or a copy of the bundled study `example`, to a new file.
 
-    A bare name that is a bundled study's asks for a copy of that one.
+    A bare name that is a bundled study's asks for a copy of that one. Bundled records are copied
+    in the same way.
     """
-    studies = bundled_studies()
+    studies = bundled_studies() | bundled_records()
     if example is None and path is not None and str(path) in studies:
         example = str(path)
     source = _HERE / "template.toml"
@@ -55,7 +61,7 @@ def create_study(path: Path | None, example: str | None) -> Path:
     path = path or Path("study.toml" if example is None else source.name)
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file, such as {path / 'study.toml'}")
-    path = path if path.suffix else path.with_suffix(".toml")
+    path = path if path.suffix else path.with_suffix(source.suffix)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with path.open("xb") as file:

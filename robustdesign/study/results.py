@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import html
-import json
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import ValidationError
-
 from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.common.drawing import axes_or_new
-from robustdesign.common.errors import InputError, in_file
-from robustdesign.common.files import decode, read_bytes, write_atomically
+from robustdesign.common.errors import InputError
+from robustdesign.common.files import write_atomically
 from robustdesign.common.names import find_name
-from robustdesign.common.records import Record, Unlimited
+from robustdesign.common.records import Record, Unlimited, load_record
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.study.controller_record import ControllerRecord
@@ -29,7 +26,6 @@ if TYPE_CHECKING:
 RESULTS_FORMAT = 1
 # The `type` in the results of a system that is analysed by itself.
 NO_CONTROLLER = "none"
-MAX_RESULTS_BYTES = 2**30
 
 
 class ControllerResult(SetAnalysis):
@@ -249,19 +245,4 @@ def load_results(path: str | PathLike[str]) -> Results:
     -------
     Results
     """
-    file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
-    with in_file(file):
-        try:
-            data = json.loads(decode(read_bytes(file, MAX_RESULTS_BYTES)))
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(f"is not valid JSON: {error}") from None
-        version = data.get("format") if isinstance(data, dict) else None
-        if not isinstance(version, int):
-            raise InputError("is not a results file of robustdesign: it has no format number")
-        if version > RESULTS_FORMAT:
-            raise InputError(f"has format {version}, which needs a newer robustdesign; upgrade it")
-        try:
-            return Results.model_validate(data)
-        except ValidationError as error:
-            fault = error.errors()[0]
-            raise InputError(f"is damaged: {fault['msg']}", *fault["loc"]) from None
+    return load_record(Results, Path(path), "results.json", RESULTS_FORMAT)

@@ -148,6 +148,13 @@ def load_study(source: str | PathLike[str]) -> Study:
     return study
 
 
+def study_from_text(text: str) -> Study:
+    """Return the study that this strict TOML states."""
+    study = Study.__new__(Study)
+    study._setup = Setup.build(StudyTable.read(parse_toml(text)), None, text)
+    return study
+
+
 def setup_of(study: Study | str | PathLike[str]) -> Setup:
     """Return the checked contents of a study, or of the file or bundled study that it names."""
     if isinstance(study, Study):

@@ -1,0 +1,237 @@
+"""From a table to a clean run: times that rise, inputs with no gaps, and outputs with no spikes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.common.data_files import DataTable
+from robustdesign.common.errors import InputError, at
+from robustdesign.common.names import match_name
+from robustdesign.fitting.element import HeldInput
+from robustdesign.fitting.output_error import Trace
+from robustdesign.fitting.records.time_axis import TimeAxis, time_axis
+
+FEWEST_ROWS = 12
+Column = str | int
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which columns and rows to use. The attributes are the arguments of `fit`.
+
+    In `before`, None stands for every input.
+    """
+
+    inputs: Sequence[Column]
+    outputs: Sequence[Column]
+    time: Column | None = None
+    sample_time: float | None = None
+    before: Mapping[Column | None, float] = field(default_factory=dict)
+    start: float | str | None = None
+    end: float | str | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """One test, with a row of `inputs` and of `outputs` for each signal.
+
+    `times` rise from 0, which is drawn as `origin`. An output is NaN where it is missing.
+    `before` is each input's value before the run, and `at_rest` whether the user stated them.
+    """
+
+    name: str
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    units: dict[str, str]
+    time_unit: str
+    origin: float
+    times: RealArray
+    inputs: RealArray
+    outputs: RealArray
+    before: RealArray
+    at_rest: bool
+    notes: tuple[str, ...]
+
+    def held_inputs(self) -> tuple[HeldInput, ...]:
+        """Return each input's change from its value before the run."""
+        return tuple(HeldInput(self.times, u) for u in self.inputs - self.before[:, None])
+
+    def trace(self, output: int, inputs: tuple[HeldInput, ...]) -> Trace:
+        """Return one output, without its missing samples."""
+        known = np.isfinite(self.outputs[output])
+        return Trace(self.times[known], self.outputs[output][known], inputs, self.at_rest)
+
+
+def read_run(name: str, table: DataTable, request: Request) -> Run:
+    """Take a run from a table, and note all that had to be mended."""
+    with at("inputs"):
+        inputs = [table.named(column) for column in _whole_headings(table, request.inputs)]
+    with at("outputs"):
+        outputs = [table.named(column) for column in _whole_headings(table, request.outputs)]
+    columns, names = zip(*inputs, *outputs, strict=True)
+    for column, heading in zip(columns, names, strict=True):
+        if columns.count(column) > 1:
+            raise InputError(f"column {heading!r} is named twice among the inputs and outputs")
+    if len(table) < FEWEST_ROWS:
+        raise InputError(f"has {len(table)} rows of data; a fit needs at least {FEWEST_ROWS}")
+    axis = time_axis(table, request.time, request.sample_time, columns)
+    notes = [axis.note] if axis.note else []
+    rows = _rows_in_order(table, axis.times, notes)
+    values = np.array([table.numbers(column)[rows] for column in columns])
+    times = _spread_coarse_stamps(axis.times[rows], values, notes)
+    first, last = _window(axis, times, request)
+    for signal, heading in zip(values, names, strict=True):
+        missing = np.isnan(signal[first:last])
+        if (~missing).sum() < (1 if heading in names[: len(inputs)] else FEWEST_ROWS):
+            raise InputError(f"column {heading!r} has only {(~missing).sum()} numbers to fit")
+        if missing.any():
+            place = table.line(rows[first + int(missing.argmax())])
+            treated = "held at its last value" if heading in names[: len(inputs)] else "left out"
+            notes.append(
+                f"{heading} is {treated} in {_count(missing.sum(), 'row')} with no number, "
+                f"from {place}."
+            )
+    held = np.array([_held(signal) for signal in values[: len(inputs)]])
+    before = held[:, max(first - 1, 0)].copy()
+    with at("before"):
+        for column, value in request.before.items():
+            if column is None:
+                before[:] = value
+                continue
+            position = table.find(column)
+            if position not in columns[: len(inputs)]:
+                raise InputError(f"{column!r} is not one of the inputs")
+            before[columns.index(position)] = value
+    times, held, measured = _merge_repeats(
+        times[first:last], held[:, first:last], values[len(inputs) :, first:last]
+    )
+    if len(times) < FEWEST_ROWS:
+        raise InputError(f"has only {len(times)} different times; a fit needs {FEWEST_ROWS}")
+    for signal, heading in zip(measured, names[len(inputs) :], strict=True):
+        if len(spikes := _spikes(signal)):
+            notes.append(
+                f"{heading} has {_count(len(spikes), 'spike')}, left out; the first is "
+                f"{signal[spikes[0]]:.6g} at time {times[spikes[0]]:.6g}."
+            )
+            signal[spikes] = np.nan
+    return Run(
+        name=name,
+        input_names=names[: len(inputs)],
+        output_names=names[len(inputs) :],
+        units={n: table.units[c] for c, n in zip(columns, names, strict=True) if table.units[c]},
+        time_unit=axis.unit,
+        origin=float(times[0]) * (times[0] < 1000 * np.ptp(times)),
+        times=times - times[0],
+        inputs=held,
+        outputs=measured,
+        before=before,
+        at_rest=bool(request.before),
+        notes=tuple(notes),
+    )
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * bool(number != 1)}"
+
+
+def _whole_headings(table: DataTable, typed: Sequence[Column]) -> list[Column]:
+    """Split text at its commas, except for those within a heading."""
+    columns: list[Column] = []
+    for column in typed:
+        parts = column.split(",") if isinstance(column, str) else []
+        columns += [] if parts else [column]
+        while parts:
+            joined = (",".join(parts[:n]) for n in range(len(parts), 1, -1))
+            whole = next((text for text in joined if match_name(text, table.headings)), parts[0])
+            columns += [whole.strip()] if whole.strip() else []
+            parts = parts[whole.count(",") + 1 :]
+    if not columns:
+        raise InputError("name at least one column")
+    return columns
+
+
+def _rows_in_order(table: DataTable, times: RealArray, notes: list[str]) -> np.ndarray:
+    """Return the rows that have a time, oldest first."""
+    rows = np.flatnonzero(np.isfinite(times))
+    if len(rows) < len(times):
+        place = table.line(int(np.isnan(times).argmax()))
+        notes.append(
+            f"Left out {_count(len(times) - len(rows), 'row')} with no time, from {place}."
+        )
+    if times[rows[-1]] < times[rows[0]] and (np.diff(times[rows]) <= 0).all():
+        rows = rows[::-1]
+    steps = np.diff(times[rows])
+    if (steps < 0).any():
+        behind = np.maximum.accumulate(times[rows]) - times[rows]
+        if behind.max() > 5 * np.median(np.abs(steps)):
+            raise InputError(
+                f"{table.line(rows[int(behind.argmax())])}: the time goes back by "
+                f"{behind.max():.6g}; sort the rows, put each run in a file of its own, or, "
+                "after a change of the clocks, export in UTC"
+            )
+        notes.append(f"Sorted {_count((steps < 0).sum(), 'row')} into the order of time.")
+        rows = rows[np.argsort(times[rows], kind="stable")]
+    return rows
+
+
+def _spread_coarse_stamps(times: RealArray, values: RealArray, notes: list[str]) -> RealArray:
+    """Where most rows share a stamp with rows of other values, the stamps have lost digits."""
+    distinct, first, counts = np.unique(times, return_index=True, return_counts=True)
+    repeated = np.diff(times) == 0
+    differs = (np.abs(np.diff(values, axis=1)) > 0).any(axis=0)
+    if len(distinct) < 3 or np.median(counts) < 2 or (repeated & differs).sum() < differs.sum() / 4:
+        return times
+    tick = float(np.median(np.diff(distinct)))
+    notes.append(f"Several rows share each time, so they were spread evenly over {tick:.6g}.")
+    usual = np.maximum(counts, np.median(counts) * np.isin(distinct, distinct[[0, -1]]))
+    place = np.arange(len(times)) - np.repeat(first, counts)
+    place[: counts[0]] += int(usual[0] - counts[0])  # The record began within its first tick.
+    return np.asarray(times + tick * place / np.repeat(usual, counts))
+
+
+def _window(axis: TimeAxis, times: RealArray, request: Request) -> tuple[int, int]:
+    with at("start"):
+        start = -np.inf if request.start is None else axis.instant(request.start)
+    with at("end"):
+        end = np.inf if request.end is None else axis.instant(request.end)
+    first, last = int(np.searchsorted(times, start)), int(np.searchsorted(times, end, "right"))
+    if last - first < FEWEST_ROWS:
+        raise InputError(
+            f"{max(last - first, 0)} rows lie in the window of time, and a fit needs "
+            f"{FEWEST_ROWS}; the record runs from {times[0]:.10g} to {times[-1]:.10g}"
+        )
+    return first, last
+
+
+def _held(signal: RealArray) -> RealArray:
+    known = np.isfinite(signal)
+    last = np.maximum.accumulate(np.where(known, np.arange(len(signal)), known.argmax()))
+    return np.asarray(signal[last])
+
+
+def _merge_repeats(
+    times: RealArray, inputs: RealArray, outputs: RealArray
+) -> tuple[RealArray, RealArray, RealArray]:
+    """Of rows with one time, keep the last inputs and the mean outputs."""
+    first = np.flatnonzero(np.diff(times, prepend=-np.inf))
+    sums = np.add.reduceat(np.nan_to_num(outputs), first, axis=1)
+    counts = np.add.reduceat(np.isfinite(outputs), first, axis=1, dtype=float)
+    last = np.append(first[1:], len(times)) - 1
+    return times[first], inputs[:, last], sums / np.where(counts, counts, np.nan)
+
+
+def _spikes(signal: RealArray) -> np.ndarray:
+    """Return the places of up to three samples in a row that lie far from both their sides."""
+    known = np.flatnonzero(np.isfinite(signal))
+    values = signal[known]
+    smooth = median_filter(values, 7, mode="mirror")
+    distance = np.abs(values - smooth)
+    limit = max(12 * np.quantile(distance, 0.8), 0.3 * np.ptp(smooth))
+    spikes = known[distance > limit]
+    # Many such samples are the response to short pulses.
+    return spikes if limit and len(spikes) <= max(3, len(known) // 100) else spikes[:0]

@@ -1,0 +1,300 @@
+"""Choosing the simplest form that explains a record.
+
+A model is scored by the logarithm of its rms error, plus a price for each part. A lag must lower
+the error by 2%. A zero, an oscillation, a drift or an earlier move can all imitate slow noise, so
+their price grows as the residual holds fewer independent samples. The search changes one element or
+the baseline at a time. Each change starts from the best point of a grid of lags and dead times,
+since the output error has local minima in the dead time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import orth
+
+from robustdesign.fitting.element import Element
+from robustdesign.fitting.noise import Whitening, independent_samples, reacts_to
+from robustdesign.fitting.output_error import Baseline, Form, Model, OutputError, Shape, regress
+
+LAG, INTEGRATOR = Form(1), Form(0, integrating=True)
+_FORMS = (
+    LAG,
+    Form(2),
+    INTEGRATOR,
+    Form(1, integrating=True),
+    Form(2, zero=True),
+    Form(1, integrating=True, zero=True),
+    Form(2, oscillating=True),
+    Form(2, zero=True, oscillating=True),
+)
+_PRICE_OF_LAG, _PRICE_OF_ELEMENT = 0.02, 0.005
+_PRICE_OF_START = 0.4
+_LEAST_PRICE, _MOST_PRICE = 0.1, 0.35
+# An element with less than this share of the strongest one's effect gets lags only.
+WEAK = 0.4
+# An error below this share of the output's range is as good as none.
+_EXPLAINED = 3e-4
+# A baseline may not be able to imitate more than all but this share of a response.
+_DISTINCT = 0.1
+# How much larger an rms the estimate that allows for coloured noise may have.
+_RMS_ALLOWANCE = 1.035
+
+
+class FormSearch:
+    """The search for the forms of one output's elements.
+
+    `integrating` says for each input whether its element integrates, where that is known.
+    """
+
+    def __init__(
+        self, problem: OutputError, integrating: Sequence[bool | None] | None = None
+    ) -> None:
+        self._problem = problem
+        self._inputs = [k for k, time in enumerate(problem.watched) if time > 0]
+        self._integrating = integrating or [None] * len(problem.watched)
+        self._resolution = _EXPLAINED * float(np.ptp(problem.values)) or 1e-300
+        self._tried: list[Model] = []
+        self._price = _MOST_PRICE
+
+    def best(self) -> Model:
+        """Return the model with the best score."""
+        plain = self._first_order("offset")
+        if not any(trace.shows_baseline for trace in self._problem.traces):
+            return self._descend(plain, ["offset"])
+        found = self._descend(plain, ["offset", "drift"])
+        others: list[Baseline] = ["drift"]
+        if self._may_start_unsettled(found):
+            others += ["step", "settling"]
+        other = min(map(self._first_order, others), key=lambda model: model.rms)
+        if other.rms < (1 - _LEAST_PRICE) * plain.rms and other.baseline != found.baseline:
+            self._descend(other, ["offset", *others])
+        return min(self._tried, key=self._score)
+
+    def allowing_for_noise(self, model: Model) -> tuple[Model, bool]:
+        """Refit by generalised least squares, and say whether the record is of a closed loop.
+
+        Under feedback the input carries the noise, which biases plain least squares; with a model
+        of the noise it does not (Forssell and Ljung, 1999). The refit is kept if its rms is about
+        as good, or if there is feedback and the bias is large.
+        """
+        problem, refit = self._problem, model
+        if model.rms < self._resolution or not any(model.shapes):
+            return model, False
+        for _ in range(2):
+            whiten = Whitening.of(refit.residual, problem.runs)
+            refit = problem.polish(refit.shapes, refit.baseline, whiten, steps=12)
+        surprises = whiten(refit.residual)
+        closed = any(
+            reacts_to(np.diff(u.levels[u.last_move(trace.times)[0]], prepend=0), surprises[run])
+            for trace, run in zip(problem.traces, problem.runs, strict=True)
+            for u in trace.inputs
+        )
+        plain = [m.rms for m in self._tried if not _costly_parts(m)]
+        allowed = _RMS_ALLOWANCE * min([model.rms, *plain])
+        keep = refit.rms <= allowed or (closed and _difference(problem, model, refit) > 0.25)
+        return (refit if keep else model), closed
+
+    def _may_start_unsettled(self, model: Model) -> bool:
+        """Whether to look for an earlier move.
+
+        After a short steady stretch one is not looked for unless the model fails without it: it
+        would explain any misfit of the first response.
+        """
+        problem = self._problem
+        for trace in problem.traces:
+            if not 5 * problem.sample_time < trace.steady_time < 0.1 * trace.times[-1]:
+                return True
+        return bool(model.rms > 0.03 * np.ptp(problem.values))
+
+    def _first_order(self, baseline: Baseline) -> Model:
+        shapes: list[Shape | None] = [None] * len(self._integrating)
+        for _ in range(min(len(self._inputs), 2)):
+            for k in self._inputs:
+                form = INTEGRATOR if self._integrating[k] else LAG
+                shapes[k] = self._from_grid(shapes, baseline, k, form, afresh=True)
+        return self._try(shapes, baseline)
+
+    def _descend(self, model: Model, baselines: Sequence[Baseline]) -> Model:
+        for _ in range(2):
+            before = model
+            for k in sorted(self._inputs, key=lambda k: -share(self._problem, before, k)):
+                for form in self._forms(model, k):
+                    shapes = list(model.shapes)
+                    shapes[k] = form and self._from_grid(shapes, model.baseline, k, form)
+                    model = min(model, self._try(shapes, model.baseline), key=self._score)
+            kept = model.baseline
+            for baseline in (other for other in baselines if other != kept):
+                model = min(model, self._try(model.shapes, baseline), key=self._score)
+            if model.baseline == kept and (len(self._inputs) == 1 or model is before):
+                break
+        return model
+
+    def _forms(self, model: Model, k: int) -> Iterator[Form | None]:
+        """Yield the other forms of an element. None is no effect at all."""
+        leader = max(self._inputs, key=lambda j: share(self._problem, model, j))
+        integrating, leading, own = self._integrating[k], model.shapes[leader], model.shapes[k]
+        # A weak effect that is merely slow must not make a self-regulating output integrate.
+        if integrating is None and k != leader and leading and not leading.form.integrating:
+            integrating = False
+        weak = share(self._problem, model, k) < WEAK * share(self._problem, model, leader)
+        for form in _FORMS:
+            is_new = own is None or own.form != form
+            costly = form.zero or form.oscillating
+            if is_new and integrating in (None, form.integrating) and not (weak and costly):
+                yield form
+        if own is not None:
+            yield None
+
+    def _try(self, shapes: Sequence[Shape | None], baseline: Baseline) -> Model:
+        model = self._problem.polish(shapes, baseline)
+        if self._tried and not (self._is_distinct(model) and self._is_shown(model)):
+            return self._tried[0]
+        if all(model.rms < other.rms for other in self._tried):
+            price = 4 / independent_samples(model.residual)
+            self._price = min(max(price, _LEAST_PRICE), _MOST_PRICE)
+        self._tried.append(model)
+        return model
+
+    def _score(self, model: Model) -> float:
+        forms = [shape.form for shape in model.shapes if shape]
+        # In a short record, chance alone lowers the error by more than the usual price.
+        chance = 2 / len(model.residual)
+        price = sum(
+            max(_PRICE_OF_ELEMENT, 2 * chance) + max(_PRICE_OF_LAG, chance) * form.lags
+            for form in forms
+        )
+        price += self._price * _costly_parts(model)
+        price += _PRICE_OF_START * (model.baseline in ("step", "settling"))
+        return math.log(math.hypot(model.rms, self._resolution)) + price
+
+    def _is_shown(self, model: Model) -> bool:
+        """Whether the record is long enough to show each second lag, zero and drift claimed."""
+        for element, watched in zip(model.elements, self._problem.watched, strict=True):
+            if element is not None and _time_to_show(element) > watched:
+                return False
+        if model.baseline in ("step", "settling"):
+            # To an integrator, an earlier move is a drift.
+            return not any(element and element.integrating for element in model.elements)
+        return model.baseline != "drift" or shows_drift(self._problem, model)
+
+    def _is_distinct(self, model: Model) -> bool:
+        """Whether the baseline leaves enough of each response to measure its gain by."""
+        if model.baseline == "offset":
+            return True
+        problem = self._problem
+        baselines: list[Baseline] = [model.baseline, "offset"]
+        designs = [
+            np.array(list(problem.baseline_columns(model.shapes, baseline).values())).T
+            for baseline in baselines
+        ]
+        for k, shape in enumerate(model.shapes):
+            if shape is not None:
+                column = problem.columns(k, shape)[0]
+                left, whole = (np.linalg.norm(column - d @ regress(d, column)) for d in designs)
+                # A drift is a straight line, which even a short steady stretch pins down.
+                if left < (_DISTINCT / 20 if model.baseline == "drift" else _DISTINCT) * whole:
+                    return False
+        return True
+
+    def _from_grid(
+        self,
+        shapes: Sequence[Shape | None],
+        baseline: Baseline,
+        k: int,
+        form: Form,
+        afresh: bool = False,
+    ) -> Shape:
+        """Return the best shape on a grid for input `k`, with the other shapes as they are."""
+        problem = self._problem
+        others = [None if j == k else shape for j, shape in enumerate(shapes)]
+        design = problem.design(others, baseline)
+        basis = orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), 1e-9)
+        left = problem.values - basis @ (basis.T @ problem.values)
+        alone: list[Shape | None] = [None] * len(shapes)
+
+        def misfit(shape: Shape) -> float:
+            columns = problem.columns(k, shape)
+            if baseline in ("step", "settling"):
+                alone[k] = shape
+                past = problem.baseline_columns(alone, baseline)
+                columns = [*columns, *(c for (_, kind), c in past.items() if kind == k)]
+            own = np.array(columns).T
+            own = own - basis @ (basis.T @ own)
+            error = left - own @ regress(own, left)
+            # A periodic input repeats its fit at longer dead times; of equals, take the shortest.
+            return float(error @ error) * (1 + 0.02 * shape.delay / problem.watched[k])
+
+        known = None if afresh else shapes[k]
+        return min(_grid(form, known, problem.sample_time, problem.watched[k]), key=misfit)
+
+
+def _grid(form: Form, known: Shape | None, sample_time: float, watched: float) -> list[Shape]:
+    longest = max(0.6 * watched, 2 * sample_time)
+    count = int(np.log10(longest / sample_time)) + 1
+    times = np.geomspace(sample_time, 2 * longest, count + 2)
+    if known is None or (not form.lags and known.form.lags):
+        delays = np.append(0, np.geomspace(sample_time, longest, 5 * count + 2))
+    else:
+        delays = (known.delay + sample_time / 2) * np.array([0.1, 0.5, 0.9])
+    if known is not None and known.total:
+        near = known.total * np.array([0.5, 1, 2])
+        times = np.append(times if form.zero or form.integrating else [], near)
+    pairs = [(time, 0.0) for time in times] if form.lags else [(0.0, 0.0)]
+    if form.oscillating:
+        # These are natural times, 1/omega. A damping ratio z has a product of 1/(4 z^2).
+        times = np.append(times, np.geomspace(sample_time, longest / 2, 4 * count))
+        pairs = [(time / product**0.5, product) for time in times for product in (0.7, 6.0)]
+        delays = delays[1::2]
+    elif form.lags == 2:
+        pairs = [(time, product) for time in times for product in (0.05, 0.2)]
+    return [
+        Shape(form, float(d), float(total), product) for d in delays for total, product in pairs
+    ]
+
+
+def _time_to_show(element: Element) -> float:
+    """Return how long a record must last to show an element's second lag, zero or oscillation."""
+    times = [3 * element.minor_lag * (len(element.lags) > 1)]
+    times += [2 * math.pi * abs(lag) for lag in element.lags if lag.imag]
+    if element.lead:
+        # An integrator that is small beside its zero is a lag with a drift.
+        times += [3 * element.slowest_lag, 3 * abs(element.lead) * element.integrating]
+    return max(times)
+
+
+def _costly_parts(model: Model) -> int:
+    forms = [shape.form for shape in model.shapes if shape]
+    return sum(form.zero + form.oscillating for form in forms) + (model.baseline != "offset")
+
+
+def shows_drift(problem: OutputError, model: Model) -> bool:
+    """Whether a drift could be told from this model's slowest response.
+
+    That needs a steady stretch before the first move, or a record that outlasts the response.
+    """
+    elements = [element for element in model.elements if element]
+    slowest = max((element.delay + element.slowest_lag for element in elements), default=0.0)
+    return any(
+        trace.shows_baseline
+        and (trace.steady_time > 0.04 * trace.times[-1] or trace.times[-1] > 8 * slowest)
+        for trace in problem.traces
+    )
+
+
+def share(problem: OutputError, model: Model, input_: int) -> float:
+    """Return how much of the output's movement an input accounts for, as a standard deviation."""
+    element = model.elements[input_]
+    return 0.0 if element is None else float(problem.response(input_, element).std())
+
+
+def _difference(problem: OutputError, model: Model, other: Model) -> float:
+    """Return the relative difference of two models' main element, where a loop would work."""
+    k = max(range(len(model.shapes)), key=lambda k: share(problem, model, k))
+    first, second = model.elements[k], other.elements[k]
+    if first is None or second is None:
+        return 0.0
+    omega = np.array([0.5 / (second.effective_delay + problem.sample_time)])
+    return float(abs(first.at(omega) / second.at(omega) - 1)[0])

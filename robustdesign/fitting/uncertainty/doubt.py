@@ -1,0 +1,163 @@
+"""The uncertainty of each element of one output, from all its sources.
+
+At each frequency the error is ``max(floor, hypot(spread, residual))``. The spread is the distance
+to the farthest fit of a single run or step, so the set holds each of those. The floor is a stated
+error in the gain together with one in the dead time, which is at least one sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustdesign.common.arrays import RealArray
+from robustdesign.fitting.element import Element
+from robustdesign.fitting.output_error import Model, OutputError
+from robustdesign.fitting.selection import WEAK, share
+from robustdesign.fitting.uncertainty.residual import neighbours, residual_bounds
+from robustdesign.fitting.uncertainty.spread import step_fits
+from robustdesign.fitting.uncertainty.weight import Weight, covering_weight, distance
+
+_PER_DECADE = 40
+# Where the record says nothing, the gain is taken to be at most this much more, at any phase.
+_MOST_UNSEEN = 3.0
+# A larger steady gain behind a longer lag is the same plant to a loop, but a disc of 100% also
+# holds a gain of 0. So where the response near crossover is known, the steady error stops here.
+MOST_STEADY = 0.75
+_HOPELESS = 100.0
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The error of one element, relative to `reference`.
+
+    Attributes
+    ----------
+    reference : Element
+        The element itself if `is_own`. Else not even its sign is known: it is taken as 0, and the
+        reference is one lag like the output's main effect.
+    crossover : float
+        About where a loop around this output would work.
+    sources : dict
+        The curves "runs", "steps", "residual" and "floor", over `omega`.
+    steps : list of Element
+        The fit of each step.
+    """
+
+    reference: Element
+    is_own: bool
+    crossover: float
+    omega: RealArray
+    sources: dict[str, RealArray]
+    weight: Weight
+    steps: list[Element]
+
+    @property
+    def spread(self) -> RealArray:
+        """The distance to the farthest run or step."""
+        return np.maximum(self.sources["runs"], self.sources["steps"])
+
+
+def find_doubts(
+    problem: OutputError, model: Model, own_fits: Sequence[Model], floor: float
+) -> list[Doubt | None]:
+    """Return the doubt of each input's element; None if it never moves or nothing has an effect."""
+    shares = [share(problem, model, k) for k in range(len(model.elements))]
+    strong = {k: e for k, e in enumerate(model.elements) if e and shares[k] >= WEAK * max(shares)}
+    if not strong:
+        return [None] * len(shares)
+    sample_time = problem.sample_time
+    main = min(strong, key=lambda k: strong[k].effective_delay)
+    crossover = 0.5 / (strong[main].effective_delay + sample_time)
+    low, high = 0.01 / max(problem.watched), 100 / sample_time
+    omega = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
+    # Any input might also act as the main one does: if they move together, that is all in doubt.
+    bases = [
+        (neighbours(element, sample_time) if element else [])
+        + [strong[main]] * (k != main and problem.watched[k] > 0)
+        for k, element in enumerate(model.elements)
+    ]
+    doubts: list[Doubt | None] = []
+    for k, bound in enumerate(residual_bounds(problem, model, bases, omega)):
+        if not problem.watched[k]:
+            doubts.append(None)
+            continue
+        element = model.elements[k]
+        known = element and (bound < 0.8 * np.abs(element.at(omega)))[omega < crossover].any()
+        nominal = element if known or k == main else None
+        steps = step_fits(problem, model, k) if k in strong else []
+        runs = [
+            fit.elements[k]
+            for fit, trace in zip(own_fits, problem.traces, strict=True)
+            if trace.inputs[k].moves and fit is not model
+        ]
+        sources = {
+            "runs": _farthest(nominal, runs, omega),
+            "steps": _farthest(nominal, steps, omega),
+            "residual": bound + _farthest(nominal, [element], omega),
+            "floor": _farthest(nominal, _floor(nominal, floor, sample_time), omega),
+        }
+        reference = nominal or _stand_in(problem, strong[main], main, k)
+        sources = {name: curve / np.abs(reference.at(omega)) for name, curve in sources.items()}
+        own = 0.5 / (reference.effective_delay + sample_time) if k in strong else crossover
+        total, own = _total(omega, sources, min(own, crossover), np.pi / problem.watched[k])
+        weight = covering_weight(omega, total, own)
+        doubts.append(Doubt(reference, nominal is not None, own, omega, sources, weight, steps))
+    return doubts
+
+
+def _total(
+    omega: RealArray, sources: dict[str, RealArray], crossover: float, slowest: float
+) -> tuple[RealArray, float]:
+    """Return the whole error, and the crossover that it leaves possible.
+
+    `slowest` is the frequency of which the record holds half a period. It says nothing of lower
+    ones, so the error is not let grow towards them beyond `MOST_STEADY`.
+    """
+    spread = np.maximum(sources["runs"], sources["steps"])
+    best = int(
+        np.argmin(np.where(omega < crossover, np.hypot(spread, sources["residual"]), np.inf))
+    )
+    least = sources["residual"][best]
+    most = np.where(omega > omega[best], max(_MOST_UNSEEN, least), np.inf)
+    total = np.minimum(np.hypot(spread, np.minimum(sources["residual"], most)), spread + _HOPELESS)
+    edge = best if total[best] < 0.5 else int(np.searchsorted(omega, slowest))
+    total[:edge] = np.minimum(total, np.maximum(spread, max(MOST_STEADY, total[edge])))[:edge]
+    total = np.maximum(total, sources["floor"])
+    # A loop cannot work where the error is much above a half.
+    beyond = omega[(total > max(0.5, 1.2 * total[best])) & (omega > omega[best])]
+    return total, float(min([crossover, *np.maximum(beyond[:1] / 1.5, crossover / 20)]))
+
+
+def _stand_in(problem: OutputError, main: Element, main_input: int, input_: int) -> Element:
+    """Return one lag or integrator through which this input would do what the main one does."""
+    main_range, own_range = (
+        max(np.ptp(trace.inputs[k].levels) for trace in problem.traces)
+        for k in (main_input, input_)
+    )
+    lags = () if main.integrating else (main.slowest_lag,)
+    return Element(
+        float(abs(main.gain) * main_range / own_range), lags, main.delay, main.integrating
+    )
+
+
+def _floor(element: Element | None, floor: float, sample_time: float) -> list[Element]:
+    if element is None:
+        return []
+    late = element.delay + max(floor * element.effective_delay, sample_time)
+    return [replace(element, gain=element.gain * (1 + floor), delay=late)]
+
+
+def _farthest(
+    element: Element | None, others: Sequence[Element | None], omega: RealArray
+) -> RealArray:
+    """Return the largest distance to any of `others`. None stands for no effect."""
+    curves = [np.zeros(len(omega))]
+    for other in others:
+        if element and other and other.gain:
+            curves.append(distance(element, other, omega))
+        elif present := element or other:
+            curves.append(np.abs(present.at(omega)))
+    return np.asarray(np.max(curves, axis=0))
