@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.report.verdict import Finding, Grade, overall, standing
 from robustdesign.report.wording import mu_value, number, percent_at_least
 from robustdesign.study import ControllerResult, Results
@@ -43,6 +44,9 @@ def answer(results: Results) -> Answer:
     elif best.rp:
         reasons.append(f"has RP {mu_value(value)}")
     detail = f"It is {', and '.join(reasons)}."
+    if best.control_system and not _is_safe(best.control_system, results):
+        caution = "But its rounded settings are not: keep more digits, or tune for a wider margin."
+        return Answer(name, Finding("bad", f"Use {name}, but not rounded.", f"{detail} {caution}"))
     if state.grade != "good":
         return Answer(
             name, Finding("doubt", f"Use {name}, with care.", f"{detail} But it {state.detail}.")
@@ -53,7 +57,7 @@ def answer(results: Results) -> Answer:
     )
 
 
-def _is_safe(result: ControllerResult, results: Results) -> bool:
+def _is_safe(result: SetAnalysis, results: Results) -> bool:
     """Whether the loop is known to be stable on every plant that the study states."""
     loops = result.by_plant.values()
     return all(
@@ -101,4 +105,5 @@ def _safety(result: ControllerResult, results: Results) -> str:
     if not results.has_uncertainty:
         return f"stable{where}"
     tolerated = percent_at_least(min(loop.tolerated_percent for loop in plants))
-    return f"stable{where} for {tolerated} of the stated uncertainty"
+    proved = all(loop.rs and overall(loop.rs).certified for loop in plants)
+    return f"{'proved ' * proved}stable{where} for {tolerated} of the stated uncertainty"

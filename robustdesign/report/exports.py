@@ -127,6 +127,12 @@ def _settings(results: Results) -> Iterator[Row]:
                     yield name, f"{key}[{index}]", item, unit, result.form
             else:
                 yield name, key, value, unit, result.form
+        rounded = result.control_system
+        for block in rounded.blocks if rounded else ():
+            assert rounded is not None
+            form = f"for the control system: {rounded.form} form, {block.action} action"
+            for key, setting in block.values.items():
+                yield name, f"{block.measurement}: {key}", setting, block.units[key], form
 
 
 def _mu(results: Results) -> Iterator[Row]:

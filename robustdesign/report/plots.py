@@ -133,21 +133,25 @@ def _signal_panels(layers: list[tuple[Curves, Line]], time_unit: str) -> list[Pa
 def front_designs(results: Results, name: str) -> list[Chart]:
     """Draw each design of a controller's front: its response, and its place on the front.
 
-    The other designs stand faintly behind it, so the axes keep still as the slider moves.
+    The other designs stand faintly behind its outputs, so those axes keep still under the slider.
     """
     result, own = results.controllers[name], _colours(results)[name]
     assert result.tuning is not None and result.tuning.pareto is not None
     first, second = result.tuning.pareto.quantities
     x, y = np.array([design.values for design in result.front]).reshape(-1, 2).T
     others = [
-        (design.curves, Line("other designs", [], [], GREY, "faint"))
+        (
+            design.curves.model_copy(update={"inputs": {}}),
+            Line("other designs", [], [], GREY, "faint"),
+        )
         for design in result.front
         if design.curves
     ]
     charts = []
     for design in result.front:
         mine = [(design.curves, Line("this design", [], [], own))] if design.curves else []
-        panels = _signal_panels(others + mine, results.time_unit)[:5]
+        signals = _signal_panels(others + mine, results.time_unit)
+        panels = [panel for panel in signals if not panel.is_flat][:3]
         lines = [
             Line("other designs", x, y, GREY, "marked"),
             Line("this design", *design.values, own, "points"),

@@ -1,7 +1,9 @@
 """Results on the terminal. Every cell is plain text, so no name is taken for markup."""
 
+import io
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from rich.text import Text
 
 from robustdesign.common.names import printable
 from robustdesign.report import sheets, verdict
-from robustdesign.report.answer import answer
+from robustdesign.report.answer import Answer, answer
 from robustdesign.report.sheets import Sheet
 from robustdesign.report.verdict import Finding
 from robustdesign.report.wording import number
@@ -21,6 +23,7 @@ from robustdesign.study import ControllerResult, Results
 
 _STYLES = {"good": "green", "doubt": "yellow", "bad": "red"}
 _WIDEST = 1000
+_SCREEN, _CLOSING_LINES = 24, 2
 
 
 def print_results(results: Results, details: bool = False, written: Sequence[Path] = ()) -> None:
@@ -28,26 +31,62 @@ def print_results(results: Results, details: bool = False, written: Sequence[Pat
 
     A comparison with a published table comes last, so that it stays in sight.
     """
-    chosen = answer(results)
+    chosen, grid = answer(results), sheets.published_grid(results)
+    _print_answer(results, chosen)
+    if details:
+        _print_details(results)
+    else:
+        used = _height(partial(_print_answer, results, chosen)) + _height(
+            partial(print_sheet, grid)
+        )
+        left = _print_what_fits(results, chosen.name, _SCREEN - _CLOSING_LINES - used)
+        tally = "" if grid.rows else sheets.published_tally(results)
+        notes = f", and {left} more note{'s' * (left > 1)}" * bool(left)
+        print_text(f"{tally} Add --details for every table{notes}.".strip(), "dim")
+    print_written(written)
+    print_sheet(grid)
+
+
+def _print_answer(results: Results, chosen: Answer) -> None:
     best = results[chosen.name]
     print_text(results.title, "bold")
     print_sheet(sheets.summary_sheet(results))
     print_text("")
     _print_finding(chosen.advice, 0)
     _print_settings(best, results)
-    shown = [] if best.control_system else verdict.findings(best, results)[:1]
-    for finding in (*shown, *verdict.warnings(best)):
+
+
+def _print_what_fits(results: Results, name: str, room: int) -> int:
+    """Print the findings on one controller, then the notes, in `room` lines; count the rest.
+
+    Its stability and its warnings are printed whatever the room.
+    """
+    best = results[name]
+    first, *others = verdict.findings(best, results)
+    needed = [first] * (best.control_system is None) + verdict.warnings(best)
+    for finding in needed:
         _print_finding(finding)
-    grid = sheets.published_grid(results)
-    if details:
-        _print_details(results)
-    else:
-        tally = "" if grid.rows else sheets.published_tally(results)
-        count = len(sheets.remarks(results))
-        notes = f" and {count} note{'s' * (count > 1)}" * bool(count)
-        print_text(f"{tally} Add --details for every table{notes}.".strip(), "dim")
-    print_written(written)
-    print_sheet(grid)
+        room -= _height(partial(_print_finding, finding))
+    optional = [partial(_print_finding, f) for f in others if f.grade != "good" and f not in needed]
+    optional += [partial(_print_remark, remark) for remark in sheets.remarks(results)]
+    left = 0
+    for paragraph in optional:
+        if (height := _height(paragraph)) <= room:
+            paragraph()
+            room -= height
+        else:
+            left += 1
+    return left
+
+
+def _height(paragraph: Callable[[], None]) -> int:
+    with redirect_stdout(io.StringIO()) as text:
+        paragraph()
+    return text.getvalue().count("\n")
+
+
+def _print_remark(remark: str) -> None:
+    _print_wrapped(Text(printable(f"- {remark}")), 0, 2)
 
 
 def print_written(paths: Sequence[Path]) -> None:
@@ -66,7 +105,7 @@ def _print_details(results: Results) -> None:
     if remarks := sheets.remarks(results):
         print_text("\nNotes", "bold")
         for remark in remarks:
-            _print_wrapped(Text(printable(f"- {remark}")), 0, 2)
+            _print_remark(remark)
     print_sheet(sheets.plants_sheet(results))
     print_sheet(sheets.bounds_sheet(results))
     print_sheet(sheets.margin_sheet(results))

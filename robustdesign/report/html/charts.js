@@ -14,8 +14,11 @@ const all = (selector, within = document) => [...within.querySelectorAll(selecto
 // plotly.js reads some markup in a name.
 const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 
-function axis(isLog, range) {
+function axis(isLog, range, values) {
+  const ends = range ?? values.filter((value) => value > 0);
+  const [low, high] = [Math.min, Math.max].map((pick) => ends.reduce((a, b) => pick(a, b), ends[0]));
   return {
+    dtick: isLog && high < 300 * low ? "D2" : undefined,
     type: isLog ? "log" : "linear",
     range: range ? range.map((end) => (isLog ? Math.log10(end) : end)) : undefined,
     nticks: 6,
@@ -53,8 +56,8 @@ function draw(axes) {
     hovermode: "closest",
     hoverdistance: 60,
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
-    xaxis: axis(panel.logX),
-    yaxis: axis(panel.logY, panel.range),
+    xaxis: axis(panel.logX, null, panel.lines.flatMap((line) => line.x)),
+    yaxis: axis(panel.logY, panel.range, panel.lines.flatMap((line) => line.y)),
     shapes: panel.level === null ? [] : [{ ...level, line: { width: 1, dash: "dash" } }],
   };
   Plotly.react(axes, traces, layout, { displayModeBar: false, showTips: false });
