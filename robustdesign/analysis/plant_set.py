@@ -136,6 +136,8 @@ def _analyze(
 def _binding(problem: Problem, loops: Mapping[str, LoopAnalysis]) -> dict[str, str]:
     binding = {}
     for requirement in problem.requirements:
+        if requirement.kind not in LoopAnalysis.model_fields:
+            continue
         sizes = {}
         for name, loop in loops.items():
             found = getattr(loop, requirement.kind)

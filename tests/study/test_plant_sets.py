@@ -41,6 +41,13 @@ def test_each_plant_has_the_studys_uncertainty_and_weights(tmp_path):
     assert (result.plant_set.binding["rs"], result.plant_set.binding["np.p"]) == ("high", "nominal")
 
 
+def test_a_performance_in_plain_terms_holds_on_a_set():
+    pi = {"k": {"type": "transfer", "K": "1 + 1/s"}}
+    others = {"slow": {"G": "1/(s+1)^3"}}
+    result = analyzed("1/(s+1)^2", others, pi, performance={"p": {"peak": 2}})
+    assert result.plant_set.binding["rp.p"] == "slow"
+
+
 def test_signals_are_matched_by_name():
     plant = {
         "G": [["1/(s+1)", "0.5/(s+2)"], [0, "-2/(s+3)"]],
