@@ -12,6 +12,7 @@ import numpy as np
 from robustdesign.analysis.margins import find_margins
 from robustdesign.analysis.results import LoopAnalysis, Peak, Sensitivities
 from robustdesign.analysis.robustness import figure_of, robust_performance, robust_stability
+from robustdesign.analysis.speed import find_speeds, speed_notes
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop
@@ -52,6 +53,7 @@ def analyze_loop(
         }
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     overall: Peak = rs.beyond_band or rs
+    speeds = {} if brief else find_speeds(loop)
     return LoopAnalysis(
         stable=True,
         reason=verdict.reason,
@@ -62,9 +64,11 @@ def analyze_loop(
         rp=robust,
         peaks={name: figure_of(loop, each, brief) for name, each in peaks.items()},
         low_frequency_sensitivity=_slope_at_zero(loop),
+        load_error={n: figure_of(loop, each, True) for n, each in problem.load_errors.items()},
+        speed=speeds,
         margins=None if brief else find_margins(loop),
         sensitivities=None if brief else _sensitivities(loop),
-        notes=_notes(loop, rs.upper, overall),
+        notes=(*_notes(loop, rs.upper, overall), *speed_notes(speeds, bool(problem.load_errors))),
     )
 
 

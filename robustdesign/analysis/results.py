@@ -224,6 +224,27 @@ class Sensitivities(_Result):
         return ax
 
 
+class Speed(_Result):
+    """How fast one output is controlled, and what a load step at the plant's inputs leaves in it.
+
+    Attributes
+    ----------
+    bandwidth : float
+        The lowest frequency at which its sensitivity reaches 0.707.
+    recovery_time : float
+        About how long the error lasts: its area over its height. Infinite with an offset.
+    offset : float
+        The error that stays, as a share of the largest at any frequency; 0 if it is below 5%.
+    long_tail : bool
+        Whether `recovery_time` is more than ten times 1/`bandwidth`.
+    """
+
+    bandwidth: Unlimited
+    recovery_time: Unlimited
+    offset: float = 0.0
+    long_tail: bool = False
+
+
 class LoopAnalysis(_Result):
     """All that is known of one loop. One that is not known to be stable has no figures.
 
@@ -243,6 +264,11 @@ class LoopAnalysis(_Result):
     low_frequency_sensitivity : float
         The limit of the largest singular value of S over omega, at frequency 0. Infinite without
         integral action in every output.
+    load_error : dict
+        For each performance whose speed is "fastest", the peak of ``S G/s`` on the nominal plant:
+        about the integral of the error after a unit step of load.
+    speed : dict of Speed
+        By output.
     """
 
     stable: bool | None
@@ -254,6 +280,8 @@ class LoopAnalysis(_Result):
     rp: dict[str, PeakAnalysis] = Field(default_factory=dict)
     peaks: dict[str, PeakAnalysis] = Field(default_factory=dict)
     low_frequency_sensitivity: Unlimited = math.inf
+    load_error: dict[str, PeakAnalysis] = Field(default_factory=dict)
+    speed: dict[str, Speed] = Field(default_factory=dict)
     margins: Margins | None = None
     sensitivities: Sensitivities | None = None
     notes: tuple[str, ...] = ()

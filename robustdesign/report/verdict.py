@@ -69,7 +69,18 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
 
 def warnings(result: ControllerResult) -> list[Finding]:
     """Return the faults of a design that none of its figures shows."""
-    return []
+    found = []
+    if offsets := [name for name, speed in result.speed.items() if speed.offset]:
+        detail = f"The controller lacks the integral action to bring {', '.join(offsets)} back."
+        found.append(Finding("doubt", "A load step leaves an offset.", detail))
+    for name, speed in result.speed.items():
+        if speed.long_tail:
+            detail = (
+                f"The error in {name} lasts {speed.recovery_time * speed.bandwidth:.0f} times as "
+                "long as the loop takes to act. To reject loads, ask for peak = 2 in a performance."
+            )
+            found.append(Finding("doubt", "A load step leaves a long tail.", detail))
+    return found
 
 
 def standing(result: SetAnalysis, results: Results) -> Finding:

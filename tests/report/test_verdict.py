@@ -35,7 +35,9 @@ def analyzed(gain, uncertainty=0.25, weight="0.5 (s+1)/s", plant="1/s", **tables
 def test_verdicts(arguments, grades, words):
     results = analyzed(**{"gain": 1} | arguments)
     found = findings(results["p"], results)
-    assert [finding.grade for finding in found] == grades
+    # A proportional controller on an integrator leaves an offset after a load.
+    assert [finding.grade for finding in found if "offset" not in finding.claim] == grades
+    assert any("offset" in finding.claim for finding in found) == results["p"].stable
     assert words in " ".join(f"{finding.claim} {finding.detail}" for finding in found)
 
 
