@@ -1,0 +1,275 @@
+"""A loop whose parameters have been pulled out as a linear fractional transformation.
+
+M(s) is the nominal loop. Its first channels are closed by ``w = value z`` for each parameter, and
+by ``w = (exp(-(theta - nominal) s) - 1) z`` for each uncertain delay. On a cell:
+
+1. M is enclosed over the interval of frequency, from its state space. Fixed delays are exact.
+2. Each value is written as a quotient in a new real e from -1 to 1, and the loop is closed at
+   e = 0. What is left is a mu problem in the e's, whose D, G bound tends to mu as the cell shrinks
+   (de Gaston and Safonov, 1988; Newlin and Young, 1997).
+
+A range of delay is real too. At one frequency its values are an arc of the unit circle, and an arc
+of half-angle psi is exactly ``(1 - j t e)/(1 + j t e)`` times its middle, with ``t = tan(psi/2)``.
+Only an arc of most of the circle is replaced by the unit disc, as is every delay at infinity.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.peak.boxes.cells import Cells, ParameterBox, Quotient, distinct
+from robustdesign.peak.boxes.enclosure import Enclosure, joined, solve, turn
+from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
+from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
+from robustdesign.ssv.blocks import Block, Complex, Real, structure_of
+from robustdesign.systems.state_space import LinearSystem
+
+_WIDEST_ARC = 2.5
+# With more fixed delays than this, they are bounded element by element at infinity.
+_MOST_DELAY_BLOCKS = 12
+
+
+class Series(NamedTuple):
+    """M as a power series in ``(s - point)/radius``, around a pole on the axis that cancels.
+
+    `terms` is shaped (powers, p, q). It may differ from M by a scalar scaling of each block.
+    """
+
+    point: complex
+    radius: float
+    terms: ComplexArray
+
+    def holds(self, low: RealArray, high: RealArray) -> NDArray[np.bool_]:
+        """Say which intervals of frequency lie within the radius."""
+        return (low >= self.point.imag - self.radius) & (high <= self.point.imag + self.radius)
+
+    def at(self, omega: RealArray) -> ComplexArray:
+        """Return M, with frequency first."""
+        offsets = 1j * (omega - self.point.imag) / self.radius
+        return np.tensordot(offsets[:, None] ** np.arange(len(self.terms)), self.terms, 1)
+
+    def enclosure(self, low: RealArray, high: RealArray) -> Enclosure:
+        """Enclose M on intervals of frequency."""
+        middle, powers = (low + high) / 2, np.arange(len(self.terms))
+        offsets = 1j * (middle - self.point.imag)[:, None] / self.radius
+        half = (high - low)[:, None] / (2 * self.radius)
+        slopes = 1j * half * powers * offsets ** np.maximum(powers - 1, 0)
+        bends = powers * (powers - 1) / 2 * half**2
+        bends *= (np.abs(offsets) + half) ** np.maximum(powers - 2, 0)
+        terms = np.array([self.at(middle), np.tensordot(slopes, self.terms, 1)])
+        return Enclosure(terms, np.tensordot(bends, np.abs(self.terms), 1))
+
+
+def enclose_response(system: LinearSystem, low: RealArray, high: RealArray) -> Enclosure:
+    """Enclose a frequency response on intervals, which are all finite or all reach infinity."""
+    n, (p, m), late = system.n_states, system.shape, len(system.delays)
+    low, high, ones = low[:, None, None], high[:, None, None], np.ones((1, 1, n))
+    # Each state and each delay has the equation ``bottom w = top z``.
+    bottom: Any
+    top: Any
+    if np.isinf(high).all():
+        bottom, top = ones, Enclosure.line(-0.5j / low, 0.5j / low) * ones
+        shape = (len(low), 1, late)
+        lags = Enclosure(np.zeros((2, *shape)), np.ones(shape))
+    else:
+        omega = Enclosure.line((low + high) / 2, (high - low) / 2)
+        bottom, top = (turn(omega * -system.dt) if system.dt else omega * 1j) * ones, ones
+        lags = turn(omega * system.delays)
+    bottom = joined([bottom, np.ones((1, 1, late + p))], -1)
+    top = joined([top, lags, np.ones((1, 1, p))], -1)
+    top = top.mT
+    whole = np.block([[system.a, system.b], [system.c, system.d]])
+    whole = whole[np.r_[:n, n + p : n + p + late, n : n + p]]
+    # The outputs are unknowns too, so that what cancels in them cancels in their enclosure.
+    inner = np.pad(whole[:, np.r_[:n, n + m : n + m + late]], ((0, 0), (0, p)))
+    solution = solve(bottom * np.eye(len(inner)) - top * inner, top * whole[:, n : n + m])
+    return solution[:, n + late :]
+
+
+class ContinuousModel:
+    """A `BoxModel` of a continuous or a discrete loop.
+
+    Parameters
+    ----------
+    system : LinearSystem
+        The nominal M. Its only poles on the axis are those that `series` stand for.
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        box: ParameterBox,
+        blocks: Sequence[Block],
+        edges: RealArray,
+        series: Sequence[Series] = (),
+    ) -> None:
+        self.box, self.blocks, self.edges = box, tuple(blocks), edges
+        self._system, self._series = system.balanced(), series
+        top = math.pi / system.dt if system.dt else math.inf
+        self.real_ends = tuple(end for end in (0.0, top) if end in edges)
+        self._nominal = np.array([delay.nominal for delay in box.delays])
+        self._open = len(system.delays) if len(system.delays) <= _MOST_DELAY_BLOCKS else 0
+        self._enclosed: dict[tuple[float, float], Enclosure] = {}
+        self._work = 0.0
+
+    def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
+        """Return the logarithm of ``det(I - M Delta)``, cleared of the fractions in Delta."""
+        count, bottoms = len(self.box.owners), self.box.quotient(deltas, deltas).bottom
+        loop = self.response(omega)[..., :count, :count] * self._values(omega, deltas)
+        cleared = np.log(bottoms + 0j) @ self.box.repeats[: self.box.count]
+        return np.asarray(log_determinant(np.eye(count) - loop) + cleared)
+
+    def matrix(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
+        """Return the M that `blocks` see, with frequency first."""
+        count, response = len(self.box.owners), self.response(omega)
+        fed = response[..., :count] * self._values(omega, deltas)
+        inner = solve(np.eye(count) - fed[..., :count, :], response[..., :count, count:])
+        return np.asarray(response[..., count:, count:] + fed[..., count:, :] @ inner)
+
+    def response(self, omega: RealArray) -> ComplexArray:
+        """Return the nominal M, with frequency first. At infinity it leaves the delays out."""
+        flat, (p, q) = omega.ravel(), self._system.shape
+        values, rest = np.empty((len(flat), p, q), complex), np.isfinite(flat)
+        values[~rest] = self._system.d[:p, :q]
+        for series in self._series:
+            near = series.holds(flat, flat)
+            values[near], rest = series.at(flat[near]), rest & ~near
+        if rest.any():
+            values[rest] = np.moveaxis(self._system.response(flat[rest]), -1, 0)
+        return values.reshape(*omega.shape, p, q)
+
+    def _values(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
+        """Return the diagonal of Delta, as a row."""
+        values: Any = self.box.values(deltas)[..., None, :]
+        if self.box.delays:
+            finite = np.where(omega < math.inf, omega, 0.0)[..., None]
+            lags = turn(finite * (self.box.lengths(deltas) - self._nominal)) - 1
+            values = joined([values, lags[..., None, :]], -1)
+        return np.asarray(values[..., self.box.owners])
+
+    def test(self, cells: Cells, row_scales: RealArray) -> Outcome:
+        """Try to prove on each cell that no pole is on the axis, and that mu of M is below 1."""
+        self._work = 0.0
+        shortest, longest = self.box.length_bounds(*cells.box)
+        discs = ~(cells.high[:, :1] * (longest - shortest) / 2 < _WIDEST_ARC)
+        holds, axes, excess = (np.zeros(len(cells), kind) for kind in (bool, np.intp, float))
+        first, which = distinct(np.column_stack([cells.endless, discs]))
+        for group, n in enumerate(first):
+            own = which == group
+            holds[own], axes[own], excess[own] = self._test_alike(
+                cells[own], shortest[own], longest[own], discs[n], row_scales
+            )
+        return Outcome(holds, axes, excess, self._work)
+
+    def _test_alike(
+        self,
+        cells: Cells,
+        shortest: RealArray,
+        longest: RealArray,
+        discs: NDArray[np.bool_],
+        row_scales: RealArray,
+    ) -> tuple[NDArray[np.bool_], NDArray[np.intp], RealArray]:
+        """Test cells that have the same blocks."""
+        box, endless = self.box, bool(cells.endless[0])
+        fixed = self._open * endless
+        kinds = [Real] * box.count + [Complex if disc else Real for disc in discs]
+        scalars = [kind(n) for kind, n in zip(kinds, box.repeats, strict=True) if n]
+        structure = structure_of((*scalars, *[Complex(1)] * fixed, *self.blocks))
+        parts = [
+            Quotient(*(part[:, None, :] for part in box.quotient(*cells.box))),
+            self._arcs(cells, shortest, longest, discs),
+            Quotient(*np.array([0.0, 1.0, 1.0, 0.0]).reshape(4, 1, 1, 1)),
+        ]
+        owners = np.append(box.owners, np.full(fixed, len(kinds)))
+        values = Quotient(*(joined(part, -1)[:, :, owners] for part in zip(*parts, strict=True)))
+        scales = np.vstack([np.ones((len(owners), 1)), row_scales])
+        matrices = _recentred(self._nominal_on(cells), values) * scales
+
+        holds, centre = np.zeros(len(cells), bool), np.zeros(len(cells))
+        usable = (np.abs(matrices.centre) < 1e100).all(axis=(1, 2))
+        found = matrices.found
+        holds[found], centre[found], solves = stays_below_one(matrices[found], structure)
+        self._work += 1500 + solves * solve_work(structure)
+        self._work += len(cells) * (10 + 0.03 * max(structure.shape) ** 3)
+
+        # Where the centre itself fails, no narrower interval of frequency can help.
+        axes, failing = np.zeros(len(cells), np.intp), usable & (centre >= 1)
+        if failing.any():
+            sizes = matrices[failing].size
+            weights = perron_weights(sizes, structure)
+            by_column = (weights * sizes).sum(axis=1)[:, : len(box.owners)]
+            shares = by_column @ (box.owners[:, None] == np.arange(len(kinds)))
+            if endless:
+                shares[:, box.count :] = 0
+            shares = box.by_parameter(shares, *cells[failing].box)
+            axes[failing] = 1 + shares.argmax(axis=1)
+            if endless:  # But its centre lies at a finite frequency, which may be the cause.
+                moving = (weights * (sizes - np.abs(matrices.centre[failing]))).sum(axis=(1, 2))
+                axes[failing] *= moving < 0.2 * shares.max(axis=1)
+        return holds, axes, centre
+
+    def _arcs(
+        self, cells: Cells, shortest: RealArray, longest: RealArray, discs: NDArray[np.bool_]
+    ) -> Quotient:
+        """Return ``exp(-(theta - nominal) s) - 1`` for each uncertain delay."""
+        high = np.where(cells.endless, cells.low[:, 0], cells.high[:, 0])[:, None, None]
+        low = cells.low[:, :1, None]
+        change = np.where(discs, 0.0, (shortest + longest) / 2 - self._nominal)[:, None]
+        half = np.where(discs, 0.0, (longest - shortest) / 2)[:, None]
+        middle = turn(Enclosure.line((low + high) / 2, (high - low) / 2) * change) * ~discs
+        slant = 1j * np.tan(high * half / 2)
+        top: Any = middle - 1
+        top_slope: Any = (middle + 1) * -slant + discs
+        return Quotient(top, top_slope, np.ones(slant.shape), slant)
+
+    def _nominal_on(self, cells: Cells) -> Enclosure:
+        """Enclose the nominal M. At infinity the fixed delays follow the parameters, as blocks."""
+        bands = np.column_stack([cells.low[:, 0], cells.high[:, 0]])
+        first, which = distinct(bands)
+        keys = [(low, high) for low, high in bands[first].tolist()]
+        missing = np.array([key for key in keys if key not in self._enclosed]).reshape(-1, 2)
+        for series in self._series:
+            near = series.holds(*missing.T)
+            self._keep(missing[near], series.enclosure(*missing[near].T))
+            missing = missing[~near]
+        if len(missing):
+            system = self._opened() if cells.endless[0] else self._system
+            order = system.n_states + len(system.d)
+            for part in np.array_split(missing, 1 + len(missing) * order**2 // 2_000_000):
+                self._keep(part, enclose_response(system, *part.T))
+            self._work += 500 + len(missing) * (10 + 0.2 * order**2 + 0.003 * order**3)
+        known = [self._enclosed[key] for key in keys]
+        terms, radius = np.stack([k.terms for k in known], 1), np.array([k.radius for k in known])
+        return Enclosure(terms, radius)[which]
+
+    def _keep(self, bands: RealArray, enclosures: Enclosure) -> None:
+        for n, (low, high) in enumerate(bands.tolist()):
+            self._enclosed[low, high] = enclosures[n]
+
+    def _opened(self) -> LinearSystem:
+        if not self._open:
+            return self._system
+        count, (p, q) = len(self.box.owners), self._system.shape
+        rows, cols = (np.r_[:count, end : end + self._open, count:end] for end in (p, q))
+        return self._system.opened()[rows, cols]
+
+
+def _recentred(nominal: Enclosure, values: Quotient) -> Enclosure:
+    """Close the first channels at the middle of `values`, and return the M that the e's see.
+
+    ``(bottom + bottom_slope e) w = (top + top_slope e) z`` is ``bottom w = top z + w'``, with the
+    new channel ``w' = e z'`` and ``z' = top_slope z - bottom_slope w``.
+    """
+    top, top_slope, bottom, bottom_slope = (part.mT for part in values)
+    count, (_, p, q) = top.shape[1], nominal.shape
+    driven = joined([np.eye(count)[None], top * nominal[:, :count, count:]], -1)
+    w = solve(bottom * np.eye(count) - top * nominal[:, :count, :count], driven)
+    z = nominal[:, :, :count] @ w + nominal * (np.arange(q) >= count)
+    fed = top_slope * z[:, :count] - bottom_slope * w
+    return joined([fed, z[:, count:]], -2) if p > count else fed

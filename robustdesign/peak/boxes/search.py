@@ -1,0 +1,123 @@
+"""Branch and bound over frequency and the parameters together.
+
+The level that is tested lies a little above the highest that a true plant is known to reach. A
+cell on which the level is proved is dropped. Any other is searched for a worse plant, and halved.
+When a worse plant raises the level, the cells that were dropped stay proved, since a higher level
+claims less. So once no cell is left, the last level is an upper bound.
+
+The slack between the two bounds starts tight, and widens to the gap that was asked for as the
+work grows. When the budget is spent it goes on widening, until the cells that are left hold.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robustdesign.common.budget import Budget
+from robustdesign.peak.boxes.cells import Cells
+from robustdesign.peak.boxes.model import BoxModel, Question
+from robustdesign.peak.boxes.worst_plants import PlantSearch, WorstPlant
+
+# Work is counted in about microseconds of one core.
+WORK = 4e6
+# The slack that is aimed for until so much work has been done.
+_SLACKS = ((2e-4, 1.5e5), (2e-3, 3e5))
+_WORK_A_ROUND = 1e5
+_PROBE_WORK = 4e3
+_NARROWEST = 1e-11
+_HOPELESS = 1e9
+
+
+class BoxPeak(NamedTuple):
+    """Bounds on the least level that holds.
+
+    Attributes
+    ----------
+    upper : float
+        Proved on the whole box, at every frequency; infinite if no level could be proved.
+    worst : WorstPlant or None
+        The worst plant found. Its level is the lower bound.
+    cells : int
+        How many cells were tested.
+    shortfall : str
+        Why the gap is wider than was asked for, as a clause; else empty.
+    """
+
+    upper: float
+    worst: WorstPlant | None
+    cells: int
+    shortfall: str
+
+    @property
+    def lower(self) -> float:
+        """The level of the worst plant, or 0."""
+        return min(self.worst.level, self.upper) if self.worst else 0.0
+
+
+def divide_box(model: BoxModel, question: Question, gap: float, work: float = WORK) -> BoxPeak:
+    """Bound the answer to `question`, with ``(upper - lower)/upper`` at most `gap` if it can."""
+    with np.errstate(all="ignore"):  # What overflows has no enclosure, and is divided.
+        return _BoxSearch(model, question, gap, work).run()
+
+
+class _BoxSearch:
+    def __init__(self, model: BoxModel, question: Question, gap: float, work: float) -> None:
+        self._model, self._question, self._gap = model, question, gap
+        self._work, self._budget = work, Budget(work)
+        self._plants = PlantSearch(model, question)
+        self._slack, self._cause = 0.0, ""
+
+    def run(self) -> BoxPeak:
+        box, level = self._model.box, self._level(0.0)
+        cells = Cells.along(self._model.edges, *box.corners(self._question.share_at(level)))
+        batch, tested, rounds = 64, 0, 0
+        while len(cells):
+            now, cells = cells[:batch], cells[batch:]
+            outcome = self._model.test(now, self._question.row_scales(level, self._model.blocks))
+            tested, rounds = tested + len(now), rounds + 1
+            batch = int(np.clip(_WORK_A_ROUND * len(now) / outcome.work, 16, 2 * batch))
+            failed = np.flatnonzero(~outcome.holds)
+            failed = failed[np.argsort(-outcome.excess[failed], kind="stable")]
+            if len(failed):
+                self._plants.probe(now[failed], follow=rounds % 3 == 1)
+                cells = cells + self._divided(now[failed], outcome.axes[failed])
+            if len(cells):
+                level = max(level, self._level(outcome.work + _PROBE_WORK))
+                cells = cells.within(*box.corners(self._question.share_at(level)))
+            if self._slack > _HOPELESS:
+                level = math.inf
+                break
+        peak = BoxPeak(level, self._plants.worst(), tested, "")
+        if peak.lower >= level * (1 - self._gap):
+            return peak
+        if peak.worst is None and not self._cause:
+            return peak
+        return peak._replace(shortfall=self._cause or "the bounds for the complex blocks differ")
+
+    def _level(self, work: float) -> float:
+        """Count the work, and return the level to test next."""
+        self._budget.spend(work)
+        done, asked = self._work - self._budget.left, 0.95 * self._gap / (1 - self._gap)
+        slack = min(next((slack for slack, until in _SLACKS if done < until), asked), asked)
+        self._slack = max(self._slack, slack)
+        if self._budget.spent:
+            self._cause = self._cause or self._budget.cause
+            doubling = 0.05 * self._work if self._budget.left <= 0 else 2e4
+            self._slack = max(self._slack, asked) * 2 ** min(work / doubling, 3)
+        return self._plants.reached * (1 + self._slack)
+
+    def _divided(self, cells: Cells, axes: np.ndarray) -> Cells:
+        """Halve the cells. If floating point leaves one no room, the slack widens instead."""
+        low, high = (ends[np.arange(len(cells)), axes] for ends in (cells.low, cells.high))
+        edges = self._model.edges
+        inner = edges[(edges > 0) & (edges < math.inf)]
+        stuck = high - low <= _NARROWEST * np.abs(low)
+        stuck |= (axes == 0) & ((high < _NARROWEST * inner[0]) | (low > inner[-1] / _NARROWEST))
+        stuck |= (axes > 0) & (high - low <= _NARROWEST * np.abs(cells.box).max(axis=(0, 2)))
+        if stuck.any():
+            self._slack *= 4
+            self._cause = self._cause or "rounding errors kept a cell from being divided further"
+        return cells[stuck] + cells[~stuck].divided(axes[~stuck])
