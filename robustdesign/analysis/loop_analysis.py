@@ -10,8 +10,15 @@ import math
 import numpy as np
 
 from robustdesign.analysis.margins import find_margins
+from robustdesign.analysis.parameter_space import ParameterSpace
 from robustdesign.analysis.results import LoopAnalysis, Peak, Sensitivities
-from robustdesign.analysis.robustness import figure_of, robust_performance, robust_stability
+from robustdesign.analysis.robustness import (
+    destabilized,
+    figure_of,
+    in_order,
+    robust_performance,
+    robust_stability,
+)
 from robustdesign.analysis.speed import find_speeds, speed_notes
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
@@ -20,7 +27,6 @@ from robustdesign.loop.generalized_plant import value_at
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.numerics.stacks import largest_gain
-from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.state_space import LinearSystem
 
 
@@ -51,13 +57,15 @@ def analyze_loop(
             name: figure_of(loop, each, True) if brief else robust_performance(loop, each, rs)
             for name, each in problem.rp.items()
         }
+        rs, robust = in_order(rs, robust)
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     overall: Peak = rs.beyond_band or rs
     speeds = {} if brief else find_speeds(loop)
+    verdict_on_set = False if destabilized(rs) else overall.upper < 1 or None
     return LoopAnalysis(
         stable=True,
         reason=verdict.reason,
-        robustly_stable=True if overall.upper < 1 else False if overall.lower >= 1 else None,
+        robustly_stable=verdict_on_set,
         tolerated_percent=100 / overall.upper if overall.upper else math.inf,
         rs=rs,
         np=nominal,
@@ -68,7 +76,10 @@ def analyze_loop(
         speed=speeds,
         margins=None if brief else find_margins(loop),
         sensitivities=None if brief else _sensitivities(loop),
-        notes=(*_notes(loop, rs.upper, overall), *speed_notes(speeds, bool(problem.load_errors))),
+        notes=(
+            *_notes(loop, rs.upper, overall, verdict_on_set),
+            *speed_notes(speeds, bool(problem.load_errors)),
+        ),
     )
 
 
@@ -104,19 +115,14 @@ def _sensitivities(loop: ClosedLoop) -> Sensitivities:
     return Sensitivities(omega=omega, gains=gains, limits=limits)
 
 
-def _notes(loop: ClosedLoop, in_band: float, overall: Peak) -> tuple[str, ...]:
-    lft = loop.problem.lft
-    notes = list(lft.notes)
-    for name, source in zip(lft.names, lft.sources, strict=True):
-        skewed = isinstance(source, UncertainParameter) and not source.is_symmetric
-        if skewed and 0 < overall.upper < math.inf:
-            low, high = loop.problem.parameters[name].bounds_at(1 / overall.upper)
-            notes.append(
-                f"The range of {name} is not symmetric, so a share of it is not in proportion: the "
-                f"{100 / overall.upper:.4g}% that the loop tolerates is {low:.4g} to {high:.4g}."
-            )
+def _notes(
+    loop: ClosedLoop, in_band: float, overall: Peak, robustly_stable: bool | None
+) -> tuple[str, ...]:
+    notes = []
+    if loop.problem.parameters and 0 < overall.upper < math.inf:
+        notes += ParameterSpace(loop.problem).tolerated_notes(1 / overall.upper)
     if in_band < 1 <= overall.upper:
-        verdict = "is not" if overall.lower >= 1 else "may not be"
+        verdict = "is not" if robustly_stable is False else "may not be"
         notes.append(
             f"The loop {verdict} robustly stable, although RS is below 1 within the band: "
             f"it reaches {overall.upper:.4g} at frequency {overall.omega:.4g}."

@@ -11,79 +11,134 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustdesign.analysis.parameter_space import ParameterSpace
 from robustdesign.analysis.results import PeakAnalysis, WorstCase
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.loop.generalized_plant import GeneralizedPlant
+from robustdesign.loop.generalized_plant import NamedBlock
 from robustdesign.loop.problem import Problem
-from robustdesign.ssv import Full
+from robustdesign.plants.lft.delay_cover import DelayCover
+from robustdesign.ssv import Block, Full, Real
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack, vstack
 from robustdesign.systems.stored import SystemRecord
 
 _REAL = 1e-8
 
 
-def rank_one_blocks(
-    generalized: GeneralizedPlant, matrix: ComplexArray, delta: ComplexArray
-) -> list[Any]:
-    """Split a witness into its uncertain blocks: a scalar, or a pair (u, v) that means ``u v^T``.
+class Perturbation(NamedTuple):
+    """A value of Delta at the frequency `omega`. What it does not name is 0.
 
-    Each block keeps only its action on the signal that circulates in the singular loop.
+    Attributes
+    ----------
+    deviations : dict
+        For each real parameter, its change as a share of its range.
+    blocks : dict
+        For each complex block, a number, or a pair of vectors (u, v) that means ``u v^T``.
     """
-    values, vectors = np.linalg.eig(matrix @ delta)
-    signal = vectors[:, np.abs(values - 1).argmin()]
-    blocks: list[Any] = []
-    for number, part in enumerate(generalized.parts):
-        rows = generalized.row_blocks == number
-        own = delta[np.ix_(generalized.column_blocks == number, rows)]
-        if part.kind == "performance":
-            continue
-        if not isinstance(part.block, Full):
-            blocks.append(complex(own[0, 0]))
-            continue
-        direction = signal[rows] if signal[rows].any() else np.ones(rows.sum())
-        direction = direction / direction[np.abs(direction).argmax()]
-        direction = direction / np.linalg.norm(direction)
-        blocks.append((own @ direction, direction.conj()))
-    return blocks
+
+    omega: float
+    deviations: dict[str, float]
+    blocks: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, parts: Sequence[NamedBlock], omega: float, matrix: ComplexArray, delta: ComplexArray
+    ) -> Perturbation:
+        """Split a Delta that makes ``I - matrix @ delta`` singular, and leave performance out.
+
+        A full block keeps only its action on the signal that circulates in the singular loop.
+        """
+        values, vectors = np.linalg.eig(matrix @ delta)
+        signal = vectors[:, np.abs(values - 1).argmin()]
+        found, row, col = cls(omega, {}, {}), 0, 0
+        for part in parts:
+            rows, cols = slice(row, row + part.block.cols), slice(col, col + part.block.rows)
+            own, row, col = delta[cols, rows], rows.stop, cols.stop
+            if isinstance(part.block, Real):
+                found.deviations[part.name] = float(own[0, 0].real)
+            elif part.kind in ("performance", "parameter"):  # The cover of a delay is no delay.
+                continue
+            elif isinstance(part.block, Full):
+                direction = signal[rows] if signal[rows].any() else np.ones(part.block.cols)
+                direction = direction / direction[np.abs(direction).argmax()]
+                direction = direction / np.linalg.norm(direction)
+                found.blocks[part.name] = own @ direction, direction.conj()
+            else:
+                found.blocks[part.name] = complex(own[0, 0])
+        return found
+
+    @property
+    def size(self) -> float:
+        """The norm of the largest block, where 1 is the stated uncertainty."""
+        blocks = (b[0] if isinstance(b, tuple) else b for b in self.blocks.values())
+        return max(map(float, map(np.linalg.norm, (0.0, *self.deviations.values(), *blocks))))
+
+    @property
+    def is_real(self) -> bool:
+        """Whether constant real gains can stand for the blocks, as they must at frequency 0."""
+        sides = [x for b in self.blocks.values() for x in (b if isinstance(b, tuple) else [b])]
+        numbers = np.hstack([0, *sides])
+        return bool((np.abs(numbers.imag) <= _REAL * np.abs(numbers)).all())
+
+    def scaled(self, factor: float) -> Perturbation:
+        """Return the perturbation times `factor`."""
+        return Perturbation(
+            self.omega,
+            {name: factor * value for name, value in self.deviations.items()},
+            {
+                name: (factor * b[0], b[1]) if isinstance(b, tuple) else factor * b
+                for name, b in self.blocks.items()
+            },
+        )
+
+    def value(self, part: NamedBlock) -> Any:
+        """Return the number, or the pair of vectors, of one block."""
+        if isinstance(part.block, Full):
+            nothing = np.zeros(part.block.rows), np.zeros(part.block.cols)
+            return self.blocks.get(part.name, nothing)
+        return complex(self.deviations.get(part.name, self.blocks.get(part.name, 0)))
 
 
-def size_of(blocks: Sequence[Any]) -> float:
-    """Return the norm of the largest block."""
-    return max(float(np.linalg.norm(b[0] if isinstance(b, tuple) else b)) for b in blocks)
+def assembled(parts: Sequence[NamedBlock], perturbation: Perturbation) -> ComplexArray:
+    """Return the block-diagonal matrix of these parts."""
+    from scipy.linalg import block_diag
+
+    values = [(perturbation.value(part), part.block.rows) for part in parts]
+    blocks = [np.outer(*v) if isinstance(v, tuple) else v * np.eye(rows) for v, rows in values]
+    return block_diag(np.zeros((0, 0)), *blocks)
 
 
-def scaled(blocks: Sequence[Any], factor: float) -> list[Any]:
-    """Return the blocks times `factor`."""
-    return [(b[0] * factor, b[1]) if isinstance(b, tuple) else b * factor for b in blocks]
+def worst_case(problem: Problem, perturbation: Perturbation) -> WorstCase:
+    """Return the stable real system of least norm that equals `perturbation` at its frequency."""
+    omega, lft = perturbation.omega, problem.lft
+    values = ParameterSpace(problem).values_at(perturbation.deviations)
 
+    def system(value: Any, block: Block) -> LinearSystem:
+        single = _through(value, omega, problem.dt)
+        return single if isinstance(block, Full) else block_diagonal([single] * block.rows)
 
-def is_real(blocks: Sequence[Any]) -> bool:
-    """Whether constant real gains can stand for the blocks, as they must at frequency 0."""
-    numbers = np.concatenate([np.hstack(b) if isinstance(b, tuple) else [b] for b in blocks])
-    return bool((np.abs(numbers.imag) <= _REAL * np.abs(numbers)).all())
-
-
-def worst_case(problem: Problem, blocks: Sequence[Any], omega: float) -> WorstCase:
-    """Return the stable real system of least norm that equals `blocks` at `omega`."""
-    dt, lft = problem.dt, problem.lft
-    count = len(lft.blocks)
-    systems = [_through(block, omega, dt) for block in blocks]
-    repeated = [
-        block_diagonal([system] * block.rows)
-        for system, block in zip(systems[:count], lft.blocks, strict=True)
+    scalars = [
+        source.delta(values, omega)
+        if isinstance(source, DelayCover)
+        else complex(perturbation.deviations.get(name, 0.0))
+        for name, source in zip(lft.names, lft.sources, strict=True)
     ]
-    rest = iter(systems[count:])
-    dynamic = {d.name: block_diagonal([next(rest) for _ in d.parts()]) for d in problem.dynamics}
+    dynamic = {
+        d.name: block_diagonal([system(perturbation.value(p), p.block) for p in d.parts()])
+        for d in problem.dynamics
+    }
     return WorstCase(
-        size=size_of(blocks),
+        size=perturbation.size,
         omega=omega,
-        parameters=lft.values(blocks[:count], omega),
-        perturbations={name: SystemRecord.of(system) for name, system in dynamic.items()},
-        delta=SystemRecord.of(block_diagonal([*repeated, *dynamic.values()])),
+        parameters=values,
+        perturbations={name: SystemRecord.of(each) for name, each in dynamic.items()},
+        delta=SystemRecord.of(
+            block_diagonal([*map(system, scalars, lft.blocks), *dynamic.values()])
+        ),
+        deviations=perturbation.deviations,
     )
 
 
@@ -92,15 +147,14 @@ def worst_plant(problem: Problem, figure: PeakAnalysis) -> LinearSystem:
 
     For an RP that is the plant of the worst gain. Without a worst case it is the nominal plant.
     """
-    case = (figure.worst_gain and figure.worst_gain.worst_case) or figure.worst_case
-    if case is None or not case.size:
+    case, factor = figure.worst_gain and figure.worst_gain.worst_case, 1.0
+    if case is None and (case := figure.worst_case) is not None and case.size:
+        factor = 1 / case.size
+    if case is None:
         return problem.perturbed({}, {})
-    delta = case.delta.system()
-    at_omega = delta.response([case.omega])[:, :, 0] if delta.n_states else delta.d
-    starts = np.cumsum([0, *(block.rows for block in problem.lft.blocks)])[:-1]
-    values = problem.lft.values(list(at_omega[starts, starts] / case.size), case.omega)
-    deltas = {name: d.system() * (1 / case.size) for name, d in case.perturbations.items()}
-    return problem.perturbed(values, deltas)
+    deviations = {name: factor * value for name, value in case.deviations.items()}
+    deltas = {name: d.system() * factor for name, d in case.perturbations.items()}
+    return problem.perturbed(ParameterSpace(problem).values_at(deviations), deltas)
 
 
 def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]:

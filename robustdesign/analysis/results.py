@@ -64,6 +64,10 @@ class WorstCase(_Result):
         For each input, output and additive uncertainty, its Delta: a stable system, unweighted.
     delta : SystemRecord
         All blocks of Delta in one stable system: parameters, input, additive, output.
+    deviations : dict
+        For each real parameter, its change as a share of its range: -1 and 1 are the ends.
+    check : str
+        What the perturbed loop showed when it was built and tested anew.
     """
 
     size: float
@@ -71,6 +75,8 @@ class WorstCase(_Result):
     parameters: dict[str, float]
     perturbations: dict[str, SystemRecord]
     delta: SystemRecord
+    deviations: dict[str, float] = Field(default_factory=dict)
+    check: str = ""
 
     def __repr__(self) -> str:
         values = "".join(f", {name}={value:.6g}" for name, value in self.parameters.items())

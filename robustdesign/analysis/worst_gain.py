@@ -4,6 +4,8 @@ It is the smallest gain g for which mu of M is at most 1 at every frequency, onc
 performance block are divided by g. The search raises g until that holds on a grid. The peak over
 all frequencies then either proves g, or shows a frequency at which to raise it further. The lower
 bound is the gain that the worst perturbation found really gives.
+
+With real parameters the same question goes to the branch and bound.
 """
 
 from __future__ import annotations
@@ -11,23 +13,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from robustdesign.analysis.evidence import gain_case, weighted_gain
+from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
 from robustdesign.analysis.peaks import TOLERANCE, find_peak
-from robustdesign.analysis.perturbations import (
-    is_real,
-    rank_one_blocks,
-    scaled,
-    size_of,
-    worst_case,
-)
+from robustdesign.analysis.perturbations import Perturbation, worst_case
 from robustdesign.analysis.results import WorstGain
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
+from robustdesign.loop.closed_state_space import NoProof
+from robustdesign.loop.problem import Requirement
 from robustdesign.numerics.stacks import largest_gain
-from robustdesign.ssv import Block, MuBounds, mu
+from robustdesign.peak.boxes import Question
+from robustdesign.ssv import MuBounds, mu
 
 # Aim this far below 1, so that a peak which is only known within its tolerance still stays below.
 _TARGET = 1 - 1.25 * TOLERANCE
@@ -36,57 +36,78 @@ _ROUNDS = 4
 _STEPS = 40
 
 
-def find_worst_gain(closed: Interconnection, omega: RealArray) -> WorstGain:
-    """Return the worst gain of a robustly stable loop, searching first at `omega`."""
-    loop, generalized = closed.loop, closed.generalized_plant
+def find_worst_gain(
+    loop: ClosedLoop, requirement: Requirement, likely: Sequence[float]
+) -> tuple[WorstGain, tuple[str, ...]]:
+    """Return the worst gain of a robustly stable loop, and notes. It may lie at `likely`."""
+    closed = loop.closed(requirement)
+    if has_real_blocks(closed.generalized_plant):
+        try:
+            return _over_parameters(loop, requirement)
+        except NoProof:  # The figure's own note gives the cause.
+            pass
     search = _GainSearch(closed)
-    search.raise_to(omega)
-    upper, certified = math.inf, False
-    for _ in range(_ROUNDS):
-        search.zoom()
-        if not 0 < search.gain < math.inf:
-            upper = search.gain
-            break
-        left = generalized.left.wired(
-            np.diag(search.row_scales()), np.eye(generalized.left.n_inputs)
-        )
-        peak = find_peak(Interconnection(loop, replace(generalized, left=left)), loop.band, [])
-        if peak.upper <= 1:
-            upper, certified = search.gain, peak.certified
-            break
-        if not search.raise_to(np.array([inner_frequency(closed, peak.omega)])):
-            # The search found no higher point, yet the bound leaves room for one.
-            if peak.lower < 1:
-                upper = search.gain
-            break
-    return search.result(upper, certified)
+    inner = [loop.inner_frequency(omega) for omega in likely]
+    search.raise_to(np.union1d(loop.grid(loop.density / 2), np.clip(inner, *loop.band)))
+    upper, certified = search.proved()
+    gain = WorstGain(upper=upper, lower=0.0, omega=search.omega, certified=False)
+    if (perturbation := search.perturbation()) is None:
+        return gain, ()
+    case = worst_case(loop.problem, perturbation)
+    lower = weighted_gain(loop, requirement, perturbation, case.parameters)
+    if not lower < math.inf:
+        return gain, ()
+    return WorstGain(
+        upper=max(upper, lower),
+        lower=lower,
+        omega=perturbation.omega,
+        certified=certified,
+        worst_case=case.model_copy(update={"check": f"the weighted gain is {lower:.6g}"}),
+    ), ()
 
 
-def inner_frequency(closed: Interconnection, omega: float) -> float:
-    """Move a frequency off 0, infinity and the Nyquist frequency, to where M is much the same."""
-    speeds, top = np.abs(closed.loop.features), closed.loop.whole[1]
-    if omega == math.inf:
-        return 1e4 * float(speeds.max())
-    return min(omega or 1e-4 * min(float(speeds.min()), top), top * (1 - 1e-4))
+def _over_parameters(
+    loop: ClosedLoop, requirement: Requirement
+) -> tuple[WorstGain, tuple[str, ...]]:
+    figure = BoxFigure(loop, requirement, loop.band, Question(share=1.0))
+    peak, perturbation = figure.peak, figure.perturbation()
+    case = None if perturbation is None else gain_case(loop, requirement, perturbation, peak.lower)
+    return WorstGain(**peak.bounds(), worst_case=case), peak.notes
 
 
 class _GainSearch:
-    """The largest gain that any frequency so far has needed."""
+    """The largest gain that any frequency so far has needed, and that frequency."""
 
     def __init__(self, closed: Interconnection) -> None:
-        self._closed = closed
-        self._rows = closed.generalized_plant.row_blocks == len(closed.generalized_plant.parts) - 1
-        self._columns = (
-            closed.generalized_plant.column_blocks == len(closed.generalized_plant.parts) - 1
-        )
+        self._closed, self._generalized = closed, closed.generalized_plant
+        performance = len(self._generalized.parts) - 1
+        self._rows = self._generalized.row_blocks == performance
+        self._columns = self._generalized.column_blocks == performance
         self.gain, self.omega = 0.0, closed.loop.band[0]
 
-    def row_scales(self) -> RealArray:
+    def _row_scales(self) -> RealArray:
         return np.where(self._rows, 1 / self.gain, 1.0)
 
     def _mu(self, matrices: ComplexArray, lower: bool = False) -> MuBounds:
-        loop, skewed = self._closed.loop, matrices * self.row_scales()[:, None, None]
-        return mu(skewed, self._closed.generalized_plant.blocks, loop.solver, lower, jobs=loop.jobs)
+        loop, skewed = self._closed.loop, matrices * self._row_scales()[:, None, None]
+        return mu(skewed, self._generalized.blocks, loop.solver, lower, jobs=loop.jobs)
+
+    def proved(self) -> tuple[float, bool]:
+        """Return a gain that no frequency of the band needs to pass, and whether that is proved."""
+        loop, weight = self._closed.loop, self._generalized.left
+        for _ in range(_ROUNDS):
+            self._zoom()
+            if not 0 < self.gain < math.inf:
+                return self.gain, False
+            left = weight.wired(np.diag(self._row_scales()), np.eye(weight.n_inputs))
+            skewed = Interconnection(loop, replace(self._generalized, left=left))
+            peak = find_peak(skewed, loop.band, [])
+            if peak.upper <= 1:
+                return self.gain, peak.certified
+            if not self.raise_to(np.array([loop.inner_frequency(peak.omega)])):
+                # The search found no higher point, yet the bound leaves room for one.
+                return self.gain if peak.lower < 1 else math.inf, False
+        return math.inf, False
 
     def raise_to(self, omega: RealArray) -> bool:
         """Raise the gain until mu meets the target at each of `omega`; say whether it rose.
@@ -115,49 +136,23 @@ class _GainSearch:
         self.gain = self.gain and math.inf
         return False
 
-    def zoom(self) -> None:
+    def _zoom(self) -> None:
         """Look ever more closely around the worst frequency."""
         low, high = self._closed.loop.band
         for width in (0.2, 0.05, 0.012, 0.003):
             if 0 < self.gain < math.inf:
                 self.raise_to(np.unique(np.clip(self.omega * np.exp(width * _ZOOM), low, high)))
 
-    def result(self, upper: float, certified: bool) -> WorstGain:
-        """Add the lower bound: the gain that the witness really gives, cut to the stated size."""
+    def perturbation(self) -> Perturbation | None:
+        """Return the worst perturbation at the worst frequency, scaled to the stated size."""
         if not 0 < self.gain < math.inf:
-            return WorstGain(upper=upper, lower=0.0, omega=self.omega, certified=False)
-        generalized, rows, columns = self._closed.generalized_plant, self._rows, self._columns
-        omega = self.omega
-        bounds = self._mu(matrices := self._closed.response(np.array([omega])), lower=True)
-        assert bounds.delta is not None
-        delta = bounds.delta[:, :, 0]
-        blocks = rank_one_blocks(generalized, bounds.matrix[:, :, 0], delta)
-        if omega >= self._closed.loop.whole[1] and not is_real(blocks):
-            self.omega = inner_frequency(self._closed, omega)
-            return self.result(upper, certified)
-        factor = 1 / (size_of(blocks) or 1.0)
-        # As the blocks stand in the worst case, so that `lower` is the gain of that very plant.
-        uncertain = _assembled(generalized.blocks[:-1], scaled(blocks, factor))
-        matrix = matrices[:, :, 0]
-        inner = np.eye((~rows).sum()) - matrix[np.ix_(~rows, ~columns)] @ uncertain
-        through = uncertain @ np.linalg.solve(inner, matrix[np.ix_(~rows, columns)])
-        gain = matrix[np.ix_(rows, columns)] + matrix[np.ix_(rows, ~columns)] @ through
-        lower = float(np.linalg.norm(gain, 2))
-        return WorstGain(
-            upper=max(upper, lower),
-            lower=lower,
-            omega=omega,
-            certified=certified,
-            worst_case=worst_case(self._closed.loop.problem, scaled(blocks, factor), omega),
-        )
-
-
-def _assembled(structure: Sequence[Block], blocks: Sequence[Any]) -> ComplexArray:
-    from scipy.linalg import block_diag
-
-    return block_diag(
-        *(
-            np.outer(*value) if isinstance(value, tuple) else value * np.eye(block.rows)
-            for block, value in zip(structure, blocks, strict=True)
-        )
-    )
+            return None
+        loop = self._closed.loop
+        for omega in (self.omega, loop.inner_frequency(self.omega)):
+            bounds = self._mu(self._closed.response(np.array([omega])), lower=True)
+            assert bounds.delta is not None
+            matrix, delta = bounds.matrix[:, :, 0], bounds.delta[:, :, 0]
+            found = Perturbation.of(self._generalized.parts, omega, matrix, delta)
+            if omega < loop.whole[1] or found.is_real:
+                break
+        return found.scaled(1 / (found.size or 1.0))

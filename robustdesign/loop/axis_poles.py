@@ -65,6 +65,16 @@ class Expansion:
         """Return the coefficient of ``(s - point)^power``."""
         return self._terms[:, :, power + _DEEPEST] / self.radius**power
 
+    def power_series(self, shifts: np.ndarray) -> ComplexArray:
+        """Return the terms, lowest power first, of ``M[i, j] x^shifts[i, j]``, which has no pole.
+
+        The variable is ``x = (s - point)/radius``.
+        """
+        places = np.arange(_POWERS[-1] + 1) + _DEEPEST - shifts[:, :, None]
+        known = (places >= 0) & (places < len(_POWERS))
+        terms = np.take_along_axis(self._terms, places * known, axis=2) * known
+        return np.moveaxis(terms, 2, 0).astype(complex)
+
     def near(self, offsets: Any) -> ComplexArray:
         """Return M at ``point + j radius offsets``."""
         return self._terms @ (1j * np.asarray(offsets)) ** _POWERS[:, None]

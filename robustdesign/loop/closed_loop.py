@@ -78,6 +78,13 @@ class ClosedLoop:
             self._closed[requirement] = Interconnection(self, generalized)
         return self._closed[requirement]
 
+    def inner_frequency(self, omega: float) -> float:
+        """Move a frequency off 0, infinity and Nyquist's, to where M is much the same."""
+        speeds, top = np.abs(self.features), self.whole[1]
+        if omega == math.inf:
+            return 1e4 * float(speeds.max())
+        return min(omega or 1e-4 * min(float(speeds.min()), top), top * (1 - 1e-4))
+
     def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
         """Return frequencies that cover `band`, by default the problem's."""
         return frequency_grid(self.features, band or self.band, per_decade)

@@ -80,7 +80,9 @@ def best_crossing(
     best, climbed = None, [0.0]
     for n in np.argsort(shares):
         # A start far above the best rarely overtakes it, and one at the same frequency is the same.
-        seen = any(abs(omega[n] - other) <= 0.2 * other or omega[n] == other for other in climbed[1:])
+        seen = any(
+            abs(omega[n] - other) <= 0.2 * other or omega[n] == other for other in climbed[1:]
+        )
         if shares[n] < below * (1 - 1e-6) or (shares[n] < 1.3 * below and best and not seen):
             found = _climbed(model, omega[n], shares[n], rays[n])
             climbed.append(omega[n])
@@ -89,6 +91,14 @@ def best_crossing(
         if len(climbed) > 3:
             break
     return best
+
+
+def crossing_shares(model: BoxModel, crossing: Crossing) -> RealArray:
+    """Return ``d log(1 / share) / d log(range)`` for each parameter."""
+    ones, nudge = np.ones(model.box.count), 1e-4
+    rays = crossing.deltas / crossing.share * (1 - nudge * np.diag(ones))
+    _, shares = _on_rays(model, crossing.omega * ones, crossing.share * ones, rays)
+    return np.where(shares < math.inf, np.log(shares / crossing.share) / nudge, 0.0).clip(min=0)
 
 
 def _climbed(model: BoxModel, omega: float, share: float, ray: RealArray) -> Crossing:

@@ -123,7 +123,9 @@ def _test(
         for blend in blends:
             holds[n] = True
             for corner in corners[n]:
-                if not _definite(corner, radius[n], d_rows[n], d_cols[n], g[n], blend, space, sizes):
+                if not _definite(
+                    corner, radius[n], d_rows[n], d_cols[n], g[n], blend, space, sizes
+                ):
                     holds[n] = False
                     break
             if holds[n]:

@@ -81,14 +81,15 @@ class BoxModel(Protocol):
         The complex blocks that are left once the parameters are fixed. There may be none.
     edges : ndarray
         Rising frequencies, from one end of the band to the other, that show the loop's dynamics.
-    real_ends : tuple of float
-        The frequencies at which the loop is real: 0, Nyquist's and infinity, if the band has them.
     """
 
     box: ParameterBox
     blocks: tuple[Block, ...]
     edges: RealArray
-    real_ends: tuple[float, ...]
+
+    @property
+    def real_ends(self) -> tuple[float, ...]:
+        """The frequencies at which the loop is real: 0, Nyquist's and infinity, if in the band."""
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the logarithm of a function that is 0 where the loop has a pole at `omega`."""

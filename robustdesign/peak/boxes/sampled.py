@@ -61,7 +61,6 @@ class SampledModel:
     ) -> None:
         self.box, self.blocks, self.edges = box, tuple(blocks), edges
         self._paths, self._weights, self._dt = paths, weights, dt
-        self.real_ends = (0.0,) * (0 in edges) + (math.pi / dt, math.inf) * (math.pi / dt in edges)
         self._moving = np.flatnonzero(paths.counts.any(axis=1))
         self._used = np.flatnonzero(box.repeats[: box.count])
         self._variables = 1 + len(self._used) + len(self._moving)
@@ -80,6 +79,21 @@ class SampledModel:
         ]
         self._into_states = x.T[rows]
         self._from_outputs = np.hstack([z.T, u.T @ controller.d + own.T @ controller.b])[rows]
+
+    @property
+    def real_ends(self) -> tuple[float, ...]:
+        """The frequencies at which the loop is real, if the band has them."""
+        nyquist = math.pi / self._dt
+        return (0.0,) * (0 in self.edges) + (nyquist, math.inf) * (nyquist in self.edges)
+
+    @property
+    def reaches_zero(self) -> bool:
+        """Whether frequency 0 can be enclosed: an integrator that cancels there prevents it."""
+        if self.blocks and any((weight.poles() == 0).any() for weight in self._weights):
+            return False
+        nominal = self._equations_at(np.zeros(1), np.zeros((1, self.box.count)))
+        with np.errstate(all="ignore"):
+            return bool(self._solved(Enclosure.line(nominal, 0.0)).found[0])
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the logarithm of the determinant of the loop's equations.
@@ -229,7 +243,9 @@ class SampledModel:
         """Choose the direction in which M, or with no `row_scales` the equations, change most."""
         middle, half = cells.middle, (cells.high - cells.low) / 2
         count = middle.shape[1]
-        points = middle + np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])[:, None] * half
+        points = (
+            middle + np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])[:, None] * half
+        )
         structure: BlockStructure | None = None
         if row_scales is None:
             values = self._equations_at(points[..., 0], points[..., 1:])[..., : self._unknowns]

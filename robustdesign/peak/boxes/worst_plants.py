@@ -23,6 +23,7 @@ from robustdesign.peak.boxes.crossings import (
     Crossing,
     best_crossing,
     corner_rays,
+    crossing_shares,
     first_crossing,
 )
 from robustdesign.peak.boxes.model import BoxModel, Question
@@ -43,6 +44,11 @@ class WorstPlant(NamedTuple):
     ----------
     deltas : ndarray
         The deviation of each parameter.
+    place : float
+        `omega`; or the end of the band, if `omega` only stands in for it. A perturbation with a
+        phase is no real system at 0, at the Nyquist frequency or at infinity.
+    shares : ndarray
+        In proportion to what each parameter, and then each complex block, adds to the level.
     matrix, delta : ndarray or None
         The M of the complex blocks, scaled for the level, and a perturbation of norm at most 1
         that makes ``I - matrix @ delta`` singular. None if the parameters alone give a pole.
@@ -51,6 +57,8 @@ class WorstPlant(NamedTuple):
     level: float
     omega: float
     deltas: RealArray
+    place: float
+    shares: RealArray
     matrix: ComplexArray | None = None
     delta: ComplexArray | None = None
 
@@ -72,10 +80,11 @@ class PlantSearch:
         self.crossing: Crossing | None = first_crossing(model) if question.share is None else None
         edges = model.edges
         inner = edges[(edges > 0) & (edges < math.inf)]
-        self._band = edges[0] or inner[0] * 1e-3, min(edges[-1], inner[-1] * 1e3)
+        top = edges[-1] * (1 - 1e-4 * (edges[-1] in model.real_ends))
+        self._band = edges[0] or inner[0] * 1e-3, min(top, inner[-1] * 1e3)
         self._level, self._omega, self._ray = self._floor, inner[0], np.zeros(model.box.count)
         if model.blocks:
-            self._scan(np.unique([*self._band, *inner, *np.sqrt(inner[1:] * inner[:-1])]))
+            self._scan(np.unique(np.clip([*edges, *np.sqrt(inner[1:] * inner[:-1])], *self._band)))
 
     @property
     def reached(self) -> float:
@@ -111,7 +120,11 @@ class PlantSearch:
         """Return the worst plant, with the perturbation of the complex blocks that it needs."""
         plants = []
         if self.crossing:
-            plants.append(WorstPlant(1 / self.crossing.share, *self.crossing[1:]))
+            share, omega, deltas = self.crossing
+            shares = np.pad(
+                crossing_shares(self._model, self.crossing), (0, len(self._model.blocks))
+            )
+            plants.append(WorstPlant(1 / share, float(omega), deltas, float(omega), shares))
         if self._level > self._floor:
             level, _ = self._highest(self._omega, self._ray, self._level, witnessed=True)
             deltas = self._model.box.clipped(self._question.share_at(level) * self._ray)
@@ -119,8 +132,30 @@ class PlantSearch:
             matrix = matrix * self._question.row_scales(level, self._model.blocks)
             bounds = mu(matrix, self._model.blocks, jobs=1)
             if bounds.lower >= 1 - 1e-6:
-                plants.append(WorstPlant(level, self._omega, deltas, matrix, bounds.delta))
+                ends = dict(zip(self._band, self._model.edges[[0, -1]], strict=True))
+                place = next(
+                    (end for inner, end in ends.items() if math.isclose(inner, self._omega)),
+                    self._omega,
+                )
+                shares = self._shares(level, matrix)
+                plants.append(
+                    WorstPlant(
+                        level, self._omega, deltas, float(place), shares, matrix, bounds.delta
+                    )
+                )
         return max(plants, key=lambda plant: plant.level, default=None)
+
+    def _shares(self, level: float, matrix: ComplexArray) -> RealArray:
+        """Return how far mu falls when each parameter, and each complex block, is a little less."""
+        blocks, nudge = self._model.blocks, 2e-3
+        rays = self._ray * (1 - nudge * np.eye(len(self._ray)))
+        by_parameter = self._heights(np.array([self._omega]), rays, np.array(level))
+        rows = np.repeat(np.arange(len(blocks)), [block.cols for block in blocks])
+        factors = 1 - nudge * (rows[:, None] == np.arange(-1, len(blocks)))
+        whole, *by_block = mu(
+            matrix[:, :, None] * factors[:, None], blocks, lower=False, jobs=1
+        ).upper
+        return np.maximum(whole - np.append(by_parameter, by_block), 0.0)
 
     def _some(self, cells: Cells, count: int) -> Cells:
         if len(cells) <= count:
@@ -157,7 +192,9 @@ class PlantSearch:
 
             start = np.append(0.0, ray)
             first = max(float(heights(start[None])[0]), 1e-300)
-            point, _ = climb(heights, start, first, np.append(ends[0], low), np.append(ends[1], high))
+            point, _ = climb(
+                heights, start, first, np.append(ends[0], low), np.append(ends[1], high)
+            )
             before, ray = level, point[1:]
             level, omega = self._highest(omega * math.exp(point[0]), ray, level)
             if level > self._level:

@@ -73,6 +73,13 @@ class DelayCover:
     def _radius(self) -> float:
         return max(self.high - self.nominal, self.nominal - self.low)
 
+    def delta(self, values: Mapping[str, float], omega: float) -> complex:
+        """Return the delta with which the cover is, at `omega`, the delay of these values."""
+        change = self.argument.at(-1.0, values) - self.nominal
+        if not 0 < omega < math.inf:
+            return complex(change / self._radius if omega == 0 else 0.0)
+        return complex(np.expm1(-1j * omega * change) / self.weight.response(omega)[0, 0, 0])
+
     def nearest(self, delta: complex, omega: float | None) -> dict[str, float]:
         """Return the parameter values in range whose delay comes closest to a perturbation."""
         change = self._radius * delta.real

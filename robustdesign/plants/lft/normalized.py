@@ -37,8 +37,6 @@ class ParameterLft:
         One for each block.
     sources : tuple
         The parameter or the delay behind each block.
-    notes : tuple of str
-        What a reader of the results should know.
     affine : AffineLft
         The form that this one was made from.
     """
@@ -48,7 +46,6 @@ class ParameterLft:
     blocks: tuple[Block, ...] = ()
     names: tuple[str, ...] = ()
     sources: tuple[UncertainParameter | DelayCover, ...] = ()
-    notes: tuple[str, ...] = ()
 
     def values(self, deltas: Sequence[complex], omega: float | None = None) -> dict[str, float]:
         """Return the parameter values for one scalar in each block.
@@ -71,7 +68,6 @@ def normalize(affine: AffineLft, parameters: Mapping[str, UncertainParameter]) -
     blocks: list[Block] = []
     sources: dict[str, UncertainParameter | DelayCover] = {}
     closures: list[LinearSystem] = []
-    notes = []
     for name, repeats in zip(affine.names, affine.repeats, strict=True):
         closure = _parameter_closure(parameters[name])
         blocks.append(Real(repeats * (closure.n_inputs - 1)))
@@ -81,16 +77,20 @@ def normalize(affine: AffineLft, parameters: Mapping[str, UncertainParameter]) -
         cover, name = DelayCover.of(delay, parameters), ", ".join(delay.names)
         blocks.append(Complex(delay.repeats))
         sources[f"{name} (delay {len(blocks)})" if name in sources else name] = cover
-        closures += [_delay_closure(cover)] * delay.repeats
-        notes.append(
-            f"The uncertain delay from {cover.low:g} to {cover.high:g} ({name}) is covered "
-            "by a complex weight: upper bounds hold, but the worst case may be worse than any "
-            "true delay."
-        )
+        closures += [_delay_closure(cover.nominal, cover.weight)] * delay.repeats
     system = _closed(affine.system, closures)
-    return ParameterLft(
-        system, affine, tuple(blocks), tuple(sources), tuple(sources.values()), tuple(notes)
-    )
+    return ParameterLft(system, affine, tuple(blocks), tuple(sources), tuple(sources.values()))
+
+
+def with_delay_errors(affine: AffineLft, nominal: Sequence[float]) -> LinearSystem:
+    """Return the affine system with each uncertain delay as ``exp(-nominal s) (1 + error)``."""
+    unchanged = [LinearSystem.static([[0, 1], [1, 0]])] * sum(affine.repeats)
+    delays = [
+        _delay_closure(length, LinearSystem.identity(1))
+        for delay, length in zip(affine.delays, nominal, strict=True)
+        for _ in range(delay.repeats)
+    ]
+    return _closed(affine.system, [*unchanged, *delays]) if delays else affine.system
 
 
 def _parameter_closure(parameter: UncertainParameter) -> LinearSystem:
@@ -102,10 +102,10 @@ def _parameter_closure(parameter: UncertainParameter) -> LinearSystem:
     return LinearSystem.static([[skew, 1], [slope / parameter.half_range, 0]])
 
 
-def _delay_closure(cover: DelayCover) -> LinearSystem:
-    """Return the system whose upper LFT with delta covers the delay."""
-    late = LinearSystem.delay(cover.nominal)
-    weighted = cover.weight @ np.array([[0.0, 1.0]])
+def _delay_closure(nominal: float, weight: LinearSystem) -> LinearSystem:
+    """Return the system whose upper LFT with delta is ``exp(-nominal s) (1 + weight delta)``."""
+    late = LinearSystem.delay(nominal)
+    weighted = weight @ np.array([[0.0, 1.0]])
     return vstack([weighted, late @ hstack([LinearSystem.identity(1)] * 2)])
 
 

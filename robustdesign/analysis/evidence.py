@@ -1,0 +1,86 @@
+"""The recheck of every worst case, on a loop that is built anew from the plant's own formulas.
+
+A lower bound on mu comes from a search on M, at one frequency. Before its perturbation is shown,
+or used for a verdict, it is put into the plant, and the result goes to the tests that a nominal
+loop gets: the stability test, or the weighted gain. They share nothing with the search.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from robustdesign.analysis.perturbations import Perturbation, assembled, worst_case
+from robustdesign.analysis.results import WorstCase
+from robustdesign.common.errors import InputError
+from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.problem import Requirement
+from robustdesign.loop.stability.check import check_stability
+
+# A perturbation that puts a pole on the axis is on the edge. These take it just across.
+_BEYOND = (1 + 1e-7, 1 + 1e-5, 1 + 1e-3, 1.0, 1.01, 1.1)
+_GAIN_AGREEMENT = 1e-3
+
+
+def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | None:
+    """Return the least multiple of `perturbation` for which the stability test says "unstable".
+
+    None if it says so for none up to a tenth more. The end of the stated set is tried in its turn.
+    """
+    size = perturbation.size
+    if not 0 < size < math.inf:
+        return None
+    factors = list(_BEYOND)
+    if 1 / _BEYOND[-1] < size < 1 + 1e-6:
+        factors.insert(sum(factor * size < 1 for factor in _BEYOND if factor > 1), 1 / size)
+    for factor in factors:
+        case = worst_case(loop.problem, perturbation.scaled(factor))
+        deltas = {name: record.system() for name, record in case.perturbations.items()}
+        try:
+            plant = loop.problem.perturbed_open_loop(case.parameters, deltas)
+            verdict = check_stability(plant, loop.controller)
+        except InputError:  # A time constant of exactly 0, for one, gives no model.
+            continue
+        if verdict.stable is False:
+            exact = {"size": 1.0} if factor == 1 / size else {}
+            return case.model_copy(update={"check": verdict.reason, **exact})
+    return None
+
+
+def gain_case(
+    loop: ClosedLoop, requirement: Requirement, perturbation: Perturbation, gain: float
+) -> WorstCase | None:
+    """Return `perturbation` as a worst case if it gives that weighted gain, or an unstable loop."""
+    case = worst_case(loop.problem, perturbation)
+    found = weighted_gain(loop, requirement, perturbation, case.parameters)
+    if gain * (1 - _GAIN_AGREEMENT) <= found < math.inf:
+        return case.model_copy(update={"check": f"the weighted gain is {found:.6g}"})
+    return unstable_case(loop, perturbation)
+
+
+def weighted_gain(
+    loop: ClosedLoop, requirement: Requirement, perturbation: Perturbation, values: dict[str, float]
+) -> float:
+    """Return the gain of the perturbed loop at the perturbation's frequency; NaN if it has none."""
+    omega = loop.inner_frequency(perturbation.omega)
+    if 0 < perturbation.omega < math.inf:
+        omega = perturbation.omega
+    try:
+        if values:
+            fixed = requirement.on(requirement.problem.with_parameters(values))
+            generalized = fixed.generalized_plant(loop.dt)
+            response = generalized.on_grid(np.array([omega]))
+            matrix = response.matrix(loop.controller.at(np.array([1j * omega])))[:, :, 0]
+        else:
+            closed = loop.closed(requirement)
+            generalized, matrix = (
+                closed.generalized_plant,
+                closed.response(np.array([omega]))[..., 0],
+            )
+        delta = assembled(generalized.parts[:-1], perturbation)
+        q, p = delta.shape
+        inner = np.linalg.solve(np.eye(p) - matrix[:p, :q] @ delta, matrix[:p, q:])
+        return float(np.linalg.norm(matrix[p:, q:] + matrix[p:, :q] @ delta @ inner, 2))
+    except (InputError, np.linalg.LinAlgError):
+        return math.nan
