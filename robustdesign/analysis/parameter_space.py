@@ -44,7 +44,7 @@ class ParameterSpace:
         self.delays = tuple(map(self._varying, self._affine.delays))
 
     def values(self, deltas: RealArray) -> dict[str, Any]:
-        """Return the value of each of the plant's parameters, for deviations along the last axis."""
+        """Return the value of each of the plant's parameters. Deviations lie on the last axis."""
         changes = np.moveaxis(self._box.values(self._box.clipped(deltas)), -1, 0)
         return {
             name: parameter.nominal + parameter.half_range * change
@@ -100,7 +100,7 @@ class ParameterSpace:
         return Deviation(slope / unit, slope / unit, skew)
 
     def _stop(self, name: str, step: float) -> float:
-        """Return how many `step` the parameter can go before a delay falls to 0 or has no length."""
+        """Return how many `step` the parameter can go while every delay is finite and causal."""
         nominal = {key: np.float64(p.nominal) for key, p in self._parameters.items()}
 
         def allowed(shares: RealArray) -> Any:

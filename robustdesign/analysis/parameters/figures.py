@@ -97,7 +97,7 @@ class BoxFigure:
         return dict(zip(names, (worst.shares / worst.shares.sum()).tolist(), strict=True))
 
     def curve(self) -> MuCurve:
-        """Return bounds on mu over the band. The upper one is that of the undivided box, or less."""
+        """Return bounds on mu over the band: the upper is the undivided box's, up to the peak."""
         loop, peak = self._loop, self.peak
         inside = 0 < peak.omega < math.inf and peak.lower > 0
         omega = np.union1d(loop.grid(loop.density), [peak.omega] * inside)

@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.dense import cholesky
 from robustdesign.numerics.jit import jit_in_place, kernel
+from robustdesign.numerics.packs import work_array
 from robustdesign.peak.boxes.enclosure import Enclosure
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.balance import balance
@@ -102,7 +103,7 @@ def _tested(
     corners: ComplexArray, radius: RealArray, scalings: Scalings, blends: RealArray
 ) -> NDArray[np.bool_]:
     size, holds = max(corners.shape[2:]), np.zeros(len(corners), np.bool_)
-    space = np.empty((2, size, size), complex), np.empty((2, size, size))
+    space = work_array(2, size, size), np.empty((2, size, size))
     _test(corners, radius, *map(np.ascontiguousarray, scalings), blends, holds, *space)
     return holds
 
@@ -120,12 +121,11 @@ def _test(
     sizes: RealArray,
 ) -> None:
     for n in range(len(corners)):
-        for blend in blends:
+        for k in range(len(blends)):
             holds[n] = True
-            for corner in corners[n]:
-                if not _definite(
-                    corner, radius[n], d_rows[n], d_cols[n], g[n], blend, space, sizes
-                ):
+            for corner in range(corners.shape[1]):
+                m, blend = corners[n, corner], blends[k]
+                if not _definite(m, radius[n], d_rows[n], d_cols[n], g[n], blend, space, sizes):
                     holds[n] = False
                     break
             if holds[n]:
@@ -146,7 +146,7 @@ def _definite(
     """Say whether P is positive definite for every matrix within `radius` of `m`."""
     p, q = m.shape
     half, margin, reach, roots = space[0], space[1, :q], sizes[0], sizes[1, 0]
-    # P = Dc - m^H half - half^H m, and an error E changes it by at most |E|^T reach, and transposed.
+    # P = Dc - m^H half - half^H m. An error E changes it by at most |E|^T reach + reach^T |E|.
     for k in range(p):
         for j in range(q):
             scaled, blurred = blend * m[k, j], blend * radius[k, j]
@@ -158,7 +158,7 @@ def _definite(
             half[k, j] = 0.5 * scaled - turned
             reach[k, j] = abs(scaled - turned) + 0.5 * blurred
     for i in range(q):
-        for j in range(i + 1):
+        for j in range(i, q):
             total = d_cols[i, j] + (blend if i == j else 0.0)
             for k in range(p):
                 total -= m[k, i].conjugate() * half[k, j] + half[k, i].conjugate() * m[k, j]

@@ -40,7 +40,7 @@ class Question:
     def row_scales(self, level: Any, blocks: Sequence[Block]) -> RealArray:
         """Return the factors on the rows of `blocks` that make 1 the limit on mu.
 
-        They are shaped (..., rows, 1). If a share or a gain is fixed, the last block is performance.
+        They are shaped (..., rows, 1). With a fixed share or gain the last block is performance.
         """
         level = np.asarray(level, float)[..., None]
         rows = np.repeat(np.arange(len(blocks)), [block.cols for block in blocks])
@@ -111,5 +111,5 @@ def solve_work(structure: BlockStructure) -> float:
     """Return about how many microseconds one D, G bound takes."""
     p, q = structure.shape
     if structure.unknowns == len(structure.blocks):
-        return 5 + 0.01 * (p + q) * q * q
-    return 20 + 0.1 * (p + q) * q * q + 0.3 * structure.unknowns**2
+        return 5 + 0.004 * (p + q) * q * q
+    return 30 + 0.03 * (p + q) * q * q + 0.1 * structure.unknowns**2

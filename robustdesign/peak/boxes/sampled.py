@@ -206,7 +206,7 @@ class SampledModel:
         return self._equations(omega[..., None, None], sampled, steps.reshape(*shape, -1))
 
     def _sampled(self, plant: Any, advances: Any) -> Any:
-        """Return the next state and then the outputs of every path, from the state and the inputs."""
+        """Return the next state and the outputs of every path, from the state and the inputs."""
         count, n = plant.shape[0], self._paths.n_states
         generator = np.eye(plant.shape[2], plant.shape[1]) * (np.arange(plant.shape[1]) < n) @ plant
         times = [advances[:, k : k + 1] for k in range(1, len(self._paths.rows))]
