@@ -147,7 +147,7 @@ def worst_plant(problem: Problem, figure: PeakAnalysis) -> LinearSystem:
 
     For an RP that is the plant of the worst gain. Without a worst case it is the nominal plant.
     """
-    case, factor = figure.worst_gain and figure.worst_gain.worst_case, 1.0
+    case, factor = figure.worst_gain.worst_case if figure.worst_gain else None, 1.0
     if case is None and (case := figure.worst_case) is not None and case.size:
         factor = 1 / case.size
     if case is None:

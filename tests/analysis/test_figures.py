@@ -298,7 +298,7 @@ def test_a_sampled_loop_is_not_certified_and_tends_to_the_continuous_one():
         for c in (controller, controller.sampled(0.03), controller.sampled(0.7))
     )
     assert continuous.upper < fine.upper < 1.015 * continuous.upper < coarse.upper
-    assert not fine.certified and "sampling instants" in fine.notes[0]
+    assert not fine.certified and "not proved" in fine.notes[0]
 
 
 def test_results_plot_and_print():

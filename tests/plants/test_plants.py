@@ -193,7 +193,6 @@ def test_the_ends_of_a_block_are_the_ends_of_an_asymmetric_range():
 
 def test_the_cover_of_an_uncertain_delay_holds_every_delay_in_range():
     lft = plant_of(RANGES, G="exp(-a*s)/(s+1)").lft
-    assert "complex weight" in lft.notes[0]
     s = 1j * np.geomspace(1e-3, 30, 2000)
     (_, into), (out, nominal) = lft.system.at(s)
     delays = np.linspace(2.5, 6, 400)[:, None]

@@ -23,7 +23,7 @@ from robustdesign.loop.problem import Requirement
 from robustdesign.peak.boxes import BoxModel, ContinuousModel, ParameterBox, SampledModel, Series
 from robustdesign.peak.boxes.delay_paths import DelayPaths, EndlessPaths
 from robustdesign.plants.lft.normalized import with_delay_errors
-from robustdesign.ssv import Complex, Real
+from robustdesign.ssv import Block, Complex, Real
 
 _CELLS_A_DECADE = 4
 # Where frequency 0 cannot be enclosed, the cells start this far below the first edge of the grid.
@@ -72,8 +72,9 @@ def _rewired(
     system = affine.system
     if not whole_delays:
         system = with_delay_errors(affine, [delay.nominal for delay in space.delays])
-    blocks = (*map(Real, affine.repeats), *(Complex(delay.repeats) for delay in affine.delays))
-    plain = replace(lft, system=system, blocks=blocks)
+    blocks: list[Block] = [Real(repeats) for repeats in affine.repeats]
+    blocks += [Complex(delay.repeats) for delay in affine.delays]
+    plain = replace(lft, system=system, blocks=tuple(blocks))
     return requirement.on(problem.with_lft(plain)).generalized_plant(dt)
 
 

@@ -62,7 +62,7 @@ class DelayPaths:
         lags[n + pulled :, 0] = plant.delays
         lags[n : n + pulled, 1:] = box.owners[:, None] == box.count + np.arange(len(box.delays))
 
-        seen = reach(inner)[readout.any(axis=0)].any(axis=0)
+        seen: Any = reach(inner)[readout.any(axis=0)].any(axis=0)
         copies, links = _copies(inner * seen[:, None], entry.any(axis=1) & seen, lags)
         signals = np.array([signal for signal, _ in copies], int)
         totals = list(dict.fromkeys([(0.0,) * lags.shape[1], *(total for _, total in copies)]))
@@ -90,13 +90,13 @@ class DelayPaths:
         self._arrange(unrolled, signals < n, lags[signals].any(axis=1))
         self.owners = box.owners[signals[(signals >= n) & ~lags[signals].any(axis=1)] - n]
         self.matters = np.isin(np.arange(box.count), self.owners)
-        for delay, used in zip(box.delays, self.counts.any(axis=0), strict=True):
-            self.matters[list(delay.parameters)] |= used
+        for number, delay in enumerate(box.delays):
+            self.matters[list(delay.parameters)] |= self.counts[:, number].any()
         count, n = len(self.owners), self.n_states
         through = self._matrix[count + n :, :count] @ reach(self._matrix[:count, :count]) != 0
         feedthrough = through @ (self._matrix[:count, count + n :] != 0)
         feedthrough |= self._matrix[count + n :, count + n :] != 0
-        self.feedthrough = feedthrough & self.counts.any(axis=1)[self.row_paths, None]
+        self.feedthrough = feedthrough & self.counts[self.row_paths].any(axis=1, keepdims=True)
 
     def _arrange(self, unrolled: RealArray, is_state: Any, is_delay: Any) -> None:
         """Keep ``[z; x'; y]`` from ``[w; x; u]``, where w and z belong to the parameters."""

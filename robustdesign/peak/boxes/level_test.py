@@ -104,7 +104,8 @@ def _tested(
 ) -> NDArray[np.bool_]:
     size, holds = max(corners.shape[2:]), np.zeros(len(corners), np.bool_)
     space = work_array(2, size, size), np.empty((2, size, size))
-    _test(corners, radius, *map(np.ascontiguousarray, scalings), blends, holds, *space)
+    d_rows, d_cols, g = map(np.ascontiguousarray, scalings)
+    _test(corners, radius, d_rows, d_cols, g, blends, holds, *space)
     return holds
 
 

@@ -24,7 +24,7 @@ from robustdesign.peak.boxes.worst_plants import PlantSearch, WorstPlant
 # Work is counted in about microseconds of one core.
 WORK = 4e6
 # The slack that is aimed for until so much work has been done.
-_SLACKS = ((2e-4, 1.5e5), (2e-3, 3e5))
+_SLACKS = ((2e-4, 3e5), (2e-3, 5e5))
 _WORK_A_ROUND = 1e5
 _PROBE_WORK = 4e3
 _NARROWEST = 1e-11
