@@ -19,6 +19,7 @@ Indices = NDArray[np.intp]
 _ROUNDING = 50 * np.finfo(float).eps
 _LONGEST_CHAIN = 6
 _SAME_MODE = 1e-6
+_NOISE = 1e-13
 
 
 def reach(coupled: NDArray[Any]) -> NDArray[np.bool_]:
@@ -123,13 +124,15 @@ def equilibrated(
     n, (p, m) = len(a), d.shape
     whole = np.block([[a, b], [c, d]])
     speeds = np.abs(eigenvalues(a))
-    speeds = speeds[speeds > 0]
+    speeds = speeds[speeds > _ROUNDING * speeds.max(initial=0)]
     target = np.log2(speeds).mean() if len(speeds) else 0.0
     # Least squares on the logarithms. Entries that may be rounding noise count for little.
     i, j = np.nonzero(whole)
     logs = np.log2(np.abs(whole[i, j])) - target
     head, tail = i, np.where(j < n, j, j + p)
-    weights = np.ones(len(i))
+    sizes = np.abs(whole)
+    beside = np.minimum(sizes.max(axis=1, initial=0)[i], sizes.max(axis=0, initial=0)[j])
+    weights = np.where(sizes[i, j] < _NOISE * beside, 1e-4, 1.0)
     for _ in range(4):
         graph = np.zeros((n + p + m, n + p + m))
         np.add.at(graph, (head, tail), weights)

@@ -134,6 +134,25 @@ def test_rounding_does_not_move_poles_off_the_axis():
         assert (np.count_nonzero(poles == 0), np.count_nonzero(poles.real == 0)) == (2, 4)
 
 
+def test_rounding_noise_beside_an_integrator_hides_no_mode():
+    a = [
+        [-0.1776, -0.1603, 0.02868, -7.4e-16],
+        [0.5046, -0.7709, 5.583e-4, 1.8e-15],
+        [0, -0.7344, -0.3181, 6.5e-16],
+        [0, 0, 0.3326, -1.5e-17],
+    ]
+    system = LinearSystem(a, [[0.3195], [-1.409], [-0.6682], [0]], [[0, 0, 0, -0.06]], [[0]])
+    assert system.minimal().at(S) == approx(system.at(S))
+    assert TransferMatrix.of(system).at(S) == approx(system.at(S))
+
+
+def test_an_element_that_is_zero_only_to_rounding_has_no_state():
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    a = basis @ np.diag([-1.0, -2, -3, -4]) @ basis.T
+    system = LinearSystem(a, basis @ [[1], [1], [0], [0]], [[0, 0, 1, 1]] @ basis.T, [[0]])
+    assert system.minimal().n_states == 0
+
+
 def test_the_response_on_a_mode_is_its_limit():
     system = realized([["1/s", "1/(s+2)"]])
     assert system.response([0.0])[0, :, 0].tolist() == approx([np.inf, 0.5])

@@ -2,12 +2,15 @@
 
 The poles of an element are the eigenvalues of its minimal realisation, its zeros are the invariant
 zeros, and its gain comes from the response at one point (Varga and Sima, 1981). No polynomial is
-formed. Delay channels are treated as further inputs and outputs, and then closed one at a time by
+formed, and the result is compared with the state space at the frequency of every pole.
+
+Delay channels are treated as further inputs and outputs, and then closed one at a time by
 ``g + g_out exp(-L s) g_in / (1 - g_loop exp(-L s))``.
 """
 
 import numpy as np
 
+from robustdesign.common.errors import InputError
 from robustdesign.numerics.roots import paired
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.terms import check_degree
@@ -38,7 +41,16 @@ def _element(system: LinearSystem) -> Transfer:
     check_degree(system.n_states)
     poles, zeros = paired(system.poles()), paired(system.zeros())
     origin = 1.0 if system.dt else 0.0
-    speeds = [abs(pole - origin) for pole in poles if pole != origin] or [1.0]
-    point = origin + min(speeds) * (0.3 + 1j)
-    gain = system.at(point)[0, 0, 0] / Transfer.from_roots(1.0, zeros, poles).at(point)
-    return Transfer.from_roots(float(np.real(gain)), zeros, poles)
+    speeds = np.abs(np.array(poles) - origin)
+    speeds = np.unique(speeds[speeds > 1e-14 * speeds.max()]) if speeds.any() else np.ones(1)
+    points = origin + speeds * (0.3 + 1j)
+    exact, shape = system.at(points)[0, 0], Transfer.from_roots(1.0, zeros, poles).at(points)
+    gain = float((exact[0] / shape[0]).real)
+    if not (
+        np.abs(gain * shape - exact) <= 1e-3 * np.abs(exact) + 1e-7 * np.abs(exact).max()
+    ).all():
+        raise InputError(
+            f"the poles and zeros of this state space of order {system.n_states} cannot be found "
+            "accurately enough to give its transfer function; reduce or rescale it"
+        )
+    return Transfer.from_roots(gain, zeros, poles)
