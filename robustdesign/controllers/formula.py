@@ -58,6 +58,7 @@ class FormulaFamily(ContinuousFamily):
         if self.in_z and not self.dt:
             raise InputError("this key is required for a controller in z", "sample_time")
         self.matrices = {key: self._read(key, value, names) for key, value in stated.items()}
+        self._notes = sum((matrix.notes(key) for key, matrix in self.matrices.items()), ())
         refuse_unused(table.parameters, (m.names for m in self.matrices.values()))
         suggested = {name: _suggestion(stated) for name, stated in table.parameters.items()}
         self.parameters = resolve_parameters(table.parameters, suggested)
@@ -95,6 +96,7 @@ class FormulaFamily(ContinuousFamily):
         """Realise the matrices together, so that they share their integrators."""
         form = "u = Kr r - K y" if "Kr" in self.matrices else "u = K (r - y)"
         details: dict[str, Any] = {"form": form + " + Kd d" * ("Kd" in self.matrices)}
+        details["notes"] = self._notes
         if any(map(_is_large, self.matrices.values())):
             return self._side_by_side(values, details)
         bound = {}

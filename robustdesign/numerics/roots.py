@@ -7,6 +7,9 @@ would not cancel. A cluster of k estimates is therefore tested for being one roo
 root of the derivative of order k - 1, which locates it accurately, and it is accepted if the
 polynomial and its lower derivatives vanish at r to within the rounding of the coefficients. Such
 roots, and those at z = 1, are divided out before the others are found.
+
+That can merge roots which are close but distinct, so callers use `factoring.factor`, which checks
+the result.
 """
 
 import math
@@ -80,8 +83,8 @@ def paired(roots: Iterable[complex], real_within: float = 0.0) -> Roots:
     return tuple(found)
 
 
-def factor(coefficients: Any) -> tuple[float, Roots]:
-    """Return the leading coefficient and the roots of a polynomial, highest power first."""
+def estimate_roots(coefficients: Any) -> tuple[float, Roots]:
+    """Return the leading coefficient and the roots, those at 0 first, of a polynomial."""
     values = [float(value) for value in coefficients]
     if not all(map(math.isfinite, values)):
         raise InputError(OUT_OF_RANGE)

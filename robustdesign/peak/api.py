@@ -31,6 +31,7 @@ from robustdesign.peak.summary import summarize
 from robustdesign.peak.witness import locate
 from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
 from robustdesign.ssv.solvers import parse_solver
+from robustdesign.systems.python_control import coefficient_notes
 from robustdesign.systems.state_space import LinearSystem
 
 _SMALLEST_TOLERANCE = 1e-6
@@ -81,10 +82,10 @@ def mu_peak(
     structure = _structure_for(given.d.shape, blocks)
     system = stable_part(bilinear(given) if dt else given, discrete=bool(dt))
     peak = _proved(system, structure, dt, band, tolerance, solver, jobs)
+    notes = [*peak.notes, *coefficient_notes(sys, dt)]
     if cancelled := len(given.a) - len(system.a):
-        note = f"poles on the stability boundary that cancel were left out: {cancelled}"
-        return replace(peak, notes=(*peak.notes, note))
-    return peak
+        notes.append(f"poles on the stability boundary that cancel were left out: {cancelled}")
+    return replace(peak, notes=tuple(notes))
 
 
 def proved_peak(

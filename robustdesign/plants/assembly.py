@@ -83,6 +83,7 @@ def linear_plant(
     names: SignalNames,
     delays: Mapping[str, Length] | None = None,
     parameters: Mapping[str, UncertainParameter] | None = None,
+    notes: Sequence[str] = (),
 ) -> Plant:
     """Return the plant of `model`, with `delays` on the named signals.
 
@@ -94,7 +95,13 @@ def linear_plant(
     used = {name: p for name, p in (parameters or {}).items() if name in model.names}
     values = {name: parameter.nominal for name, parameter in used.items()}
     model = model.at(values)
-    plant = Plant(model.realize(values), inputs, outputs, disturbances, model, values, used)
+    system = model.realize(values)
+    told = (
+        *notes,
+        *model.g.notes("G", values),
+        *(model.gd.notes("Gd", values) if model.gd else ()),
+    )
+    plant = Plant(system, inputs, outputs, disturbances, model, values, used, notes=told)
     affine = plant.lft.affine
     for name in used:
         if name not in affine.names and not any(name in delay.names for delay in affine.delays):

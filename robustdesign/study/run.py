@@ -22,6 +22,7 @@ from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.format.tuning import TuningTable
 from robustdesign.study.handover import Analyzer, front_designs, rounded_settings
+from robustdesign.study.model_notes import model_notes
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.published import compare
 from robustdesign.study.results import NO_CONTROLLER, ControllerResult, Results, Signals
@@ -269,6 +270,7 @@ def _controller_result(
     loop = analyze(controller)
     causes = structure.explain_instability() if loop.stable is False else ()
     notes, rounded = [*causes, *loop.notes, *setup.problem.notes, *controller.notes], None
+    notes += model_notes(setup)
     if tuning is not None or setup.table.control_system is not None:
         try:
             rounded = rounded_settings(setup, name, values, analyze)

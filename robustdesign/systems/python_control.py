@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.errors import InputError, InputTypeError
-from robustdesign.numerics.roots import factor
+from robustdesign.numerics.roots import estimate_roots
 from robustdesign.systems.limits import check_shape, check_states
+from robustdesign.systems.precision import polynomial_doubt, precision_notes
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.terms import check_degree
 from robustdesign.systems.transfer import Transfer
@@ -41,24 +42,50 @@ def from_control(system: Any, dt: float = 0.0) -> LinearSystem | TransferMatrix:
         check_states(system.nstates)
         return LinearSystem(system.A, system.B, system.C, system.D, dt=dt)
     rows = zip(system.num, system.den, strict=True)
-    return TransferMatrix((map(_from_coefficients, above, below) for above, below in rows), dt)
+    return TransferMatrix(
+        (([_element(*pair, dt) for pair in zip(*row, strict=True)]) for row in rows), dt
+    )
 
 
-def _from_coefficients(numerator: Any, denominator: Any) -> Transfer:
+def coefficient_notes(system: Any, dt: float) -> tuple[str, ...]:
+    """Return the doubts about the coefficients of a system that `from_control` has read."""
+    if hasattr(system, "A"):
+        return ()
+    doubt, is_changed = 0.0, False
+    for pair in (
+        pair for row in zip(system.num, system.den, strict=True) for pair in zip(*row, strict=True)
+    ):
+        for typed, read in zip(pair, _coefficients(*pair, dt), strict=True):
+            doubt = max(doubt, polynomial_doubt(read, dt))
+            is_changed |= bool(typed[-1] and not read[-1])
+    moved = (
+        "a last coefficient is so small that it was read as a rounded 0, which puts a pole or zero "
+        "at s = 0; if it is meant, give a state space or a product of factors instead"
+    )
+    return precision_notes(doubt, dt) + (moved,) * is_changed
+
+
+def _element(numerator: Any, denominator: Any, dt: float) -> Transfer:
+    return Transfer.from_polynomials(*_coefficients(numerator, denominator, dt))
+
+
+def _coefficients(numerator: Any, denominator: Any, dt: float) -> tuple[Any, Any]:
     """Read computed coefficients, whose first or last may be the rounding of a zero."""
     for coefficients in (numerator, denominator):
         if np.iscomplexobj(coefficients) or not np.isfinite(coefficients).all():
             raise InputError("a coefficient of the transfer function is NaN, Inf or complex")
         check_degree(len(coefficients) - 1)
     above, below = np.array(numerator, float), np.array(denominator, float)
-    speeds = [abs(pole) for pole in factor(below)[1]]
+    speeds = [abs(pole) for pole in estimate_roots(below)[1]]
     fastest = max(speeds, default=0.0)
     if fastest and len(above) <= len(below):
         slowest = min(speed for speed in speeds if speed > math.sqrt(_NEGLIGIBLE) * fastest)
         above = _without_noise(above, fastest, leading=True)
-        above = _without_noise(above, slowest, leading=False)
-        below = _without_noise(below, slowest, leading=False)
-    return Transfer.from_polynomials(above, below)
+        # In z, the last coefficients are those of the fastest modes, and a 0 there means nothing.
+        if not dt:
+            above = _without_noise(above, slowest, leading=False)
+            below = _without_noise(below, slowest, leading=False)
+    return above, below
 
 
 def _without_noise(coefficients: Any, speed: float, leading: bool) -> Any:

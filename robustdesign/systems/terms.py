@@ -11,18 +11,19 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
-from robustdesign.numerics.roots import OUT_OF_RANGE, Roots, expand, factor, paired, split_common
+from robustdesign.numerics.exact_polynomials import exact_sum
+from robustdesign.numerics.factoring import factor
+from robustdesign.numerics.roots import OUT_OF_RANGE, Roots, expand, split_common
 from robustdesign.systems.limits import MAX_DEGREE, check_limit
 
 # A sum this small beside its terms is the rounding error of an exact zero.
 CANCELLED = 2e-13
-
-_ALWAYS_ACCURATE = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,47 +114,8 @@ def _add(terms: list[Term]) -> Term | None:
         if not np.isfinite(size).all():
             raise InputError(OUT_OF_RANGE)
         total[np.abs(total) <= CANCELLED * size] = 0
-        gain, zeros = factor(total)
-        if not gain:
-            return None
-        if len(zeros) > _ALWAYS_ACCURATE and not _reproduces(parts, gain, zeros):
-            zeros = _refined(parts, gain, zeros)
+    gain, zeros = factor(total, size, partial(exact_sum, parts, length))
+    if not gain:
+        return None
     _, zeros, poles = split_common(shared + zeros, poles)
     return Term(gain, zeros, poles, terms[0].delay)
-
-
-_Parts = list[tuple[float, Roots]]
-
-
-def _products(parts: _Parts, s: ComplexArray) -> ComplexArray:
-    return np.array([gain * (s[:, None] - np.array(roots)).prod(axis=1) for gain, roots in parts])
-
-
-def _reproduces(parts: _Parts, gain: float, zeros: Roots) -> bool:
-    """Whether the rooted sum equals the sum of its parts, near the axis beside every root."""
-    s = np.array([abs(zero) for zero in zeros if zero]) * (0.01 + 1j)
-    values = _products([*parts, (-gain, zeros)], s)
-    return bool((np.abs(values.sum(axis=0)) <= 1e-10 * np.abs(values).sum(axis=0)).all())
-
-
-def _refined(parts: _Parts, gain: float, zeros: Roots) -> Roots:
-    """Run Aberth's iteration on the unexpanded sum, whose values are accurate."""
-    s = np.array(zeros)
-    moving = s != 0
-    s = s * (1 + 1e-3 * np.exp(1j * np.arange(len(s))))
-    for _ in range(100):
-        values = _products(parts, s)
-        rates = np.array([(1 / (s[:, None] - np.array(roots))).sum(axis=1) for _, roots in parts])
-        repulsion = (1 / (s[:, None] - s + np.diag(np.full(len(s), np.inf)))).sum(axis=1)
-        step = 1 / ((values * rates).sum(axis=0) / values.sum(axis=0) - repulsion)
-        step = np.where(moving & np.isfinite(step), step, 0)
-        s = s - step
-        if (np.abs(step) <= 1e-14 * np.abs(s)).all():
-            break
-    better = paired(s, real_within=1e-10)
-    if len(better) != len(zeros) or not _reproduces(parts, gain, better):
-        raise InputError(
-            f"this sum of degree {len(zeros)} cannot be factored accurately; "
-            "write it as a product of factors, or give the model as a state space"
-        )
-    return better

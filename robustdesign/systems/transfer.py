@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.numerics.roots import expand, factor, paired, real_factors
+from robustdesign.numerics.factoring import factor
+from robustdesign.numerics.roots import expand, paired, real_factors
 from robustdesign.systems.evaluation import mend_singular
 from robustdesign.systems.limits import MAX_DELAYS_PER_ELEMENT, check_limit
 from robustdesign.systems.terms import Term, check_degree, collect

@@ -18,9 +18,10 @@ from robustdesign.common.errors import InputError, InputTypeError, at
 from robustdesign.common.tables import describe, to_number
 from robustdesign.numerics.spectra import not_stable, unmatched
 from robustdesign.plants.formulas.parser import parse
-from robustdesign.plants.formulas.syntax import Constant, Given, Node
+from robustdesign.plants.formulas.syntax import Constant, Given, Node, Sum
 from robustdesign.systems.limits import check_shape, check_states
-from robustdesign.systems.python_control import from_control, is_control
+from robustdesign.systems.precision import precision_notes, sum_doubt
+from robustdesign.systems.python_control import coefficient_notes, from_control, is_control
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
@@ -28,6 +29,7 @@ from robustdesign.systems.transfer_matrix import TransferMatrix
 Values = Mapping[str, float]
 
 _NO_VALUES: Values = MappingProxyType({})
+_MOST_NOTES = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,11 +43,14 @@ class Expression:
     tree : Node
     hidden : tuple of complex
         For a state-space object, its hidden modes that are not stable.
+    read_notes : tuple of str
+        For a transfer-function object, the doubts about its coefficients.
     """
 
     text: str
     tree: Node
     hidden: tuple[complex, ...] = ()
+    read_notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, transfer: Transfer) -> Expression:
@@ -80,6 +85,13 @@ class Expression:
         except ArithmeticError:
             pass
         return self.bind(values).at(points)
+
+    def notes(self, dt: float, values: Values = _NO_VALUES) -> tuple[str, ...]:
+        """Say if the typed coefficients, in double precision, do not fix the response."""
+        sums = (node for node in self.tree.walk() if isinstance(node, Sum) and node.is_dynamic())
+        known = (node for node in sums if set(node.names()) <= values.keys())
+        doubts = (sum_doubt([term.bind(values) for term in node.terms], dt) for node in known)
+        return self.read_notes + precision_notes(max(doubts, default=0.0), dt)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
@@ -152,6 +164,12 @@ class ExpressionMatrix:
         if isinstance(self.source, LinearSystem):
             return self.source
         return with_hidden_modes(self.bind(values).realize(), self.hidden)
+
+    def notes(self, name: str, values: Values = _NO_VALUES) -> tuple[str, ...]:
+        """Return the notes of the elements as sentences about `name`, such as "G"."""
+        rows = () if isinstance(self.source, LinearSystem) else self.source
+        found = (note for row in rows for element in row for note in element.notes(self.dt, values))
+        return tuple(f"In {name}, {note}." for note in dict.fromkeys(found))[:_MOST_NOTES]
 
     @cached_property
     def hidden(self) -> tuple[complex, ...]:
@@ -264,8 +282,11 @@ def _read_system(value: Any, dt: float | None) -> ExpressionMatrix:
     if dt is not None and not math.isclose(system.dt, dt, rel_tol=1e-9):
         found, wanted = (f"sampled at {t:g}" if t else "continuous" for t in (system.dt, dt))
         raise InputError(f"this system is {found}, but here it must be {wanted}")
-    source = system if isinstance(system, LinearSystem) else _wrapped(system)
-    return ExpressionMatrix(source, system.dt)
+    if isinstance(system, LinearSystem):
+        return ExpressionMatrix(system, system.dt)
+    notes = coefficient_notes(value, system.dt) if is_control(value) else ()
+    rows = (tuple(replace(e, read_notes=notes) for e in row) for row in _wrapped(system))
+    return ExpressionMatrix(tuple(rows), system.dt)
 
 
 def as_rows(value: Any) -> list[list[Any]]:

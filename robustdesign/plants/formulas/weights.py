@@ -37,6 +37,11 @@ def read_weight(value: Any, channels: int) -> LinearSystem:
     return matrix.realize()
 
 
+def weight_notes(value: Any, name: str) -> tuple[str, ...]:
+    """Return the doubts about the coefficients of a weight that has been read, or of None."""
+    return () if value is None else read_matrix(value, dt=None).notes(name)
+
+
 def _checked(element: Transfer) -> Transfer:
     check_realizable(element)
     return element

@@ -1,0 +1,29 @@
+"""What reading a study's plants and weights has left to tell the user."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from robustdesign.plants.formulas.weights import weight_notes
+from robustdesign.study.format.schema import StudyTable
+from robustdesign.study.setup import Setup
+
+
+def model_notes(setup: Setup) -> list[str]:
+    """Return the doubts about typed coefficients, and the variables of files that are not used."""
+    notes = list(setup.problem.plant.notes)
+    for name, other in setup.problem.others.items():
+        notes += [f"Plant {name}: {note}" for note in other.plant.notes if note not in notes]
+    for key, value in _weights(setup.table):
+        notes += weight_notes(value, key)
+    return notes
+
+
+def _weights(table: StudyTable) -> Iterator[tuple[str, Any]]:
+    for kind in ("input", "output", "additive"):
+        for uncertainty in getattr(table.uncertainty, kind):
+            yield f"the {kind} weight", uncertainty.weight
+    for name, performance in table.performance.items():
+        for key in ("weight", "effort", "output"):
+            yield f"performance.{name}.{key}", getattr(performance, key)
+        for key, value in performance.filters:
+            yield f"performance.{name}.filters.{key}", value
