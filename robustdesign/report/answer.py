@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.report.verdict import Finding, Grade, overall, standing
-from robustdesign.report.wording import mu_value, number, percent_at_least
+from robustdesign.report.wording import frequency, mu_value, number, percent_at_least
 from robustdesign.study import ControllerResult, Results
+from robustdesign.study.results import NO_CONTROLLER
 
+FREE_FORM = "state_space"
 _GRADES: tuple[Grade, ...] = ("good", "doubt", "bad")
 
 
@@ -23,6 +25,8 @@ def answer(results: Results) -> Answer:
     """Rank the controllers by safety, then by the specifications, then by `_merit`."""
     ranked = sorted(results.controllers, key=lambda name: _rank(results[name], results))
     name, best = ranked[0], results[ranked[0]]
+    if best.type == NO_CONTROLLER:
+        return Answer(name, _of_system(best, results))
     rivals = [other for other in ranked[1:] if _is_safe(results[other], results)]
     state = standing(best, results)
     if not _is_safe(best, results):
@@ -38,12 +42,16 @@ def answer(results: Results) -> Answer:
     reasons = [_safety(best, results)]
     what, value = _merit(best, results)
     if rivals and value < _merit(results[rivals[0]], results)[1]:
-        reasons.append(f"has {what} ({rivals[0]} is next)")
+        reasons.append(f"has {what}" + f" ({rivals[0]} is next)" * (best.type != FREE_FORM))
     elif len(ranked) > 1 and not rivals:
         reasons.append("no other controller here is")
     elif best.rp:
         reasons.append(f"has RP {mu_value(value)}")
     detail = f"It is {', and '.join(reasons)}."
+    fixed = [other for other in rivals if results[other].type != FREE_FORM and results[other].rp]
+    if best.type == FREE_FORM and fixed:
+        price = mu_value(_merit(results[fixed[0]], results)[1])
+        detail += f" The best fixed structure is {fixed[0]}, with {price}."
     if best.control_system and not _is_safe(best.control_system, results):
         caution = "But its rounded settings are not: keep more digits, or tune for a wider margin."
         return Answer(name, Finding("bad", f"Use {name}, but not rounded.", f"{detail} {caution}"))
@@ -55,6 +63,21 @@ def answer(results: Results) -> Answer:
         name,
         Finding("good", f"Use {name}.", detail + " It meets every specification." * bool(best.rp)),
     )
+
+
+def _of_system(system: ControllerResult, results: Results) -> Finding:
+    """Say whether a system that has no controller is stable, and how large its gain can be."""
+    state = standing(system, results)
+    gains = []
+    for figure in system.rp.values():
+        gain = figure.worst_gain or figure
+        how = "proved" if gain.certified else "not proved"
+        if gain.upper < math.inf:
+            gains.append(
+                f"Its worst gain is at least {number(gain.lower)} and at most "
+                f"{number(gain.upper)} ({how}), at {frequency(gain.omega, results.time_unit)}."
+            )
+    return Finding(state.grade, f"The system is {state.claim}.", " ".join(gains))
 
 
 def _is_safe(result: SetAnalysis, results: Results) -> bool:

@@ -71,6 +71,7 @@ def _matrices(name: str, result: ControllerResult, results: Results) -> dict[str
         "name": name,
         **_state_space(realization.part("feedback")),
         "all": _state_space(realization.part("all")),
+        "feedback_sign": realization.feedback_sign,
         "lead": list(realization.lead),
         "lead_time": realization.lead_time,
         **{key: list(names) for key, names in results.signals},

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from robustdesign.analysis import PeakAnalysis
+from robustdesign.report.answer import FREE_FORM
 from robustdesign.report.html.charts import GREY, Chart, Line, Panel, colour, time_panel
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.report.wording import frequency_unit
@@ -164,13 +165,16 @@ def front_designs(results: Results, name: str) -> list[Chart]:
 def orders(results: Results) -> Chart:
     """Draw RP against the order of each controller, if one of them is of free form."""
     label = "RP against the controller's order"
-    if not any(result.type == "state_space" for result in results.controllers.values()):
+    if not any(result.type == FREE_FORM for result in results.controllers.values()):
         return Chart(label)
     by_performance: dict[str, list[Line]] = {}
     for name, result in results.controllers.items():
-        own = _colours(results)[name]
+        own, found = _colours(results)[name], result.tuning.orders if result.tuning else []
         for performance, figure in result.rp.items():
             lines = by_performance.setdefault(performance, [])
+            tried = {each.order: each.rp[performance] for each in found if performance in each.rp}
+            if len(tried) > 1:
+                lines.append(Line(name, [*tried], [*tried.values()], own, "marked", "other orders"))
             if result.realization is not None and figure.upper < math.inf:
                 states = result.realization.part("feedback").n_states
                 lines.append(Line(name, states, figure.upper, own, "points"))

@@ -126,7 +126,9 @@ def _print_settings(result: ControllerResult, results: Results, whole: bool = Fa
     if whole or not rounded:
         groups = result.parameter_groups or [list(result.parameters)]
         if not whole and len(result.parameters) > sheets.MOST_LEADING:
-            print_text(f"It has {len(result.parameters)} parameters.", indent=2)
+            print_text(
+                f"It has {len(result.parameters)} parameters; export writes its matrices.", indent=2
+            )
             return
         for group in filter(None, groups):
             print_text(

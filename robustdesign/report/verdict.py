@@ -9,6 +9,7 @@ from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.report.wording import frequency, mu_value, number, percent_at_least, sentence
 from robustdesign.study import ControllerResult, Results
 from robustdesign.study.designs import FrontDesign, RoundedSettings
+from robustdesign.study.results import NO_CONTROLLER
 
 Grade = Literal["good", "doubt", "bad"]
 _GRAVITY = (
@@ -45,7 +46,7 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
         ]
     else:
         found = [Finding("good", "Stable.", "The study states no uncertainty.")]
-    found += [_specification(name, result, results) for name in result.rp]
+    found += [_specification(name, result, results) for name in _specified(result, results)]
     for plant, loop in list(result.by_plant.items())[1:]:
         state = _standing_on(loop, results)
         if state.grade != "good":
@@ -106,15 +107,22 @@ def _standing_on(loop: LoopAnalysis, results: Results) -> Finding:
         if loop.robustly_stable is None:
             return Finding("doubt", "robustness undecided")
         return Finding("bad", "NOT robustly stable")
-    missed = [name for name, rp in loop.rp.items() if rp.unbounded or rp.lower >= 1]
+    specified = _specified(loop, results)
+    missed = [name for name, rp in specified.items() if rp.unbounded or rp.lower >= 1]
     if missed:
         return Finding("bad", "misses a spec", f"misses {_specifications(missed)}")
-    open_ = [name for name, rp in loop.rp.items() if overall(rp).upper >= 1]
+    open_ = [name for name, rp in specified.items() if overall(rp).upper >= 1]
     if open_:
         return Finding("doubt", "spec undecided", f"may miss {_specifications(open_)}")
-    if loop.rp:
+    if specified:
         return Finding("good", "meets all specs")
     return Finding("good", "robustly stable" if results.has_uncertainty else "stable")
+
+
+def _specified(loop: LoopAnalysis, results: Results) -> dict[str, PeakAnalysis]:
+    """Return each RP that is to stay below 1: a system without a controller only has a gain."""
+    alone = any(result.type == NO_CONTROLLER for result in results.controllers.values())
+    return {} if alone else loop.rp
 
 
 def _specifications(names: list[str]) -> str:

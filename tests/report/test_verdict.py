@@ -94,3 +94,12 @@ def test_the_terminal_shows_one_screen_and_the_rest_on_request(capsys):
     print_results(results, details=True)
     assert len(brief.splitlines()) <= 24 and "Use p." in brief and "phase margin" not in brief
     assert "phase margin" in capsys.readouterr().out
+
+
+def test_a_system_without_a_controller_has_a_gain_and_no_specification(tmp_path):
+    results = rd.analyze(rd.Study("3/(s + 1)", uncertainty={"input": 0.5}), jobs=1)
+    found = answer(results).advice
+    assert (found.grade, found.claim) == ("good", "The system is robustly stable.")
+    assert "at least 4.5 " in found.detail
+    rd.write_report(results, tmp_path / "report.html")
+    assert "Specification" not in (tmp_path / "report.html").read_text("utf-8").split("<script>")[0]

@@ -40,11 +40,18 @@ def leading_sheet(result: ControllerResult, parameters: dict[str, float] | None 
     """The parameters of one controller, or these instead, short enough for a first screen."""
     values = parameters or result.parameters
     if len(values) > MOST_LEADING:
-        return Sheet("", ["parameters"], [[f"{len(values)}, in results.json and under Settings"]])
+        rows = [[key.replace("_", " "), number(v)] for key, v in _scalars(result)[:MOST_LEADING]]
+        note = f"Its {len(values)} parameters are under Settings; export writes its matrices."
+        return Sheet("", ["setting", "value"], rows or [["parameters", str(len(values))]], [note])
     rows = [[key, number(value, 5), result.units.get(key, "")] for key, value in values.items()]
     return Sheet(
         "", ["parameter", "value", "unit" * any(result.units.values())], rows, words=(0, 2)
     )
+
+
+def _scalars(result: ControllerResult) -> list[tuple[str, float]]:
+    derived = {k: v for k, v in result.settings.items() if k not in result.parameters}
+    return [(key, value) for key, value in derived.items() if not isinstance(value, list)]
 
 
 def control_system_sheet(settings: RoundedSettings) -> Sheet:
