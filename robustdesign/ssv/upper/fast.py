@@ -8,6 +8,8 @@ and the method starts again. In every case `certificate` works out the bound fro
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -119,7 +121,7 @@ class _InteriorPoint:
     def run(self, stack: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
         """Return the last iterate and the floor of each matrix, and all iterates of the last."""
         points, floors = np.zeros((len(stack), self.structure.unknowns + 2)), np.zeros(len(stack))
-        arguments = (stack, points, floors, self.chain, *self.cones, *self.space, self.stop)
+        arguments: Any = (stack, points, floors, self.chain, *self.cones, *self.space, self.stop)
         steps = minimise_levels(*arguments)
         return points, floors, self.space[0][:steps]
 
