@@ -63,6 +63,21 @@ def mirror(a: ComplexArray) -> None:
 
 
 @jit_in_place
+def relative_change(stack: ComplexArray, n: int) -> float:
+    """Return the distance of matrix `n` from the one before it, relative to its norm.
+
+    It is at least 1e-5, since equal neighbours too need a margin.
+    """
+    distance = norm = 0.0
+    for i in range(stack.shape[1]):
+        for j in range(stack.shape[2]):
+            entry, difference = stack[n, i, j], stack[n, i, j] - stack[n - 1, i, j]
+            distance += difference.real**2 + difference.imag**2
+            norm += entry.real**2 + entry.imag**2
+    return max(math.sqrt(distance / norm), 1e-5) if norm else math.inf
+
+
+@jit_in_place
 def cholesky(a: ComplexArray) -> bool:
     """Replace `a` with U, with 1 / d on its diagonal, and say whether `a` is positive definite."""
     for k in range(len(a)):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.packs import COMPLEXES, load, load_from, store
 
 
 @jit_in_place
@@ -32,9 +33,14 @@ def lu_factor(a: ComplexArray, pivots: NDArray[np.int64], size: int, least_pivot
         for row in range(k + 1, size):
             if a[row, k] != 0:
                 share = a[row, k] * a[k, k]
-                a[row, k] = share
-                for column in range(k + 1, size):
+                # Whole packs from the right, since the rows need not be padded; then the rest.
+                end = size
+                while end > k + 1 and end >= COMPLEXES:
+                    end -= COMPLEXES
+                    store(a[row], end, load(a[row], end) - share * load_from(a[k], end, k + 1))
+                for column in range(k + 1, end):
                     a[row, column] -= share * a[k, column]
+                a[row, k] = share
 
 
 @jit_in_place

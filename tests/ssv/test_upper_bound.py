@@ -186,6 +186,15 @@ def test_result_does_not_depend_on_jobs(blocks):
             assert np.array_equal(getattr(one, name), getattr(other, name))
 
 
+@pytest.mark.parametrize("blocks", [MIXED, [Real(1)] * 5, [Complex(1)] * 8])
+def test_a_start_from_the_neighbouring_frequency_changes_no_bound(blocks):
+    matrices = sweep(blocks, 300)
+    shuffled = np.random.default_rng(0).permutation(300)
+    assert upper(matrices, blocks)[shuffled] == pytest.approx(
+        upper(matrices[:, :, shuffled], blocks), rel=2e-7, abs=1e-6
+    )
+
+
 def test_even_a_misleading_start_gives_the_same_bound():
     blocks = [Complex(1), Complex(1), Full(2)]
     matrices = sweep(blocks, 30)

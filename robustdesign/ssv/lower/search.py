@@ -1,21 +1,30 @@
 """Lower bounds on mu, each with the perturbation that attains it.
 
 If Q is structured, of norm 1, and Q M has the eigenvalue lambda (a real one, when there are real
-blocks), then Delta = Q / lambda makes I - M Delta singular, and so mu >= abs(lambda). The search
-for Q starts from the directions in which the upper bound is tight, then from seeded random ones.
+blocks), then Delta = Q / lambda makes I - M Delta singular, and so mu >= abs(lambda). mu is the
+largest such eigenvalue (Young and Doyle, 1990), but there are local maxima, so the search for Q
+has several starts:
+
+- the directions in which the upper bound is tight, where it ends at once if the bounds meet;
+- seeded random ones, after the power iteration of Packard, Fan and Doyle (1988) if no block is
+  real;
+- for many single real scalars, the outcome of `walk` in place of both;
+- the identity, wherever `spectral` shows that it beats the rest.
+
+From each, `ascent` climbs to a local maximum.
 """
 
 from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.jit import jit_in_place, kernel
-from robustdesign.numerics.threads import StopFlag, run_in_chunks
+from robustdesign.numerics.threads import StopFlag, chunk_length, run_in_chunks
 from robustdesign.ssv.blocks import FULL, REAL, BlockStructure
 from robustdesign.ssv.lower.ascent import Slopes, Table, ascend
 from robustdesign.ssv.lower.eigen import (
@@ -33,11 +42,15 @@ from robustdesign.ssv.lower.eigen import (
     solve,
     squared,
 )
+from robustdesign.ssv.lower.spectral import spectral_bounds
+from robustdesign.ssv.lower.walk import walk
 from robustdesign.ssv.upper.scalings import Scalings
 
 _CLOSED_GAP = 1e-4
 _ABOVE_UPPER = 1e-6
 _POWER_STEPS = 40
+# With fewer single real scalars the zeros are isolated points, which a walk can miss.
+_WALKED = 6
 
 
 class _Plan(NamedTuple):
@@ -79,17 +92,34 @@ def lower_bounds(
     stack, d_rows, d_cols, g = (np.require(x, complex, ["C", "W"]) for x in (stack, *scalings))
     upper = np.require(upper, float, ["C", "W"])
 
+    seconds_each = effort * (2e-6 + 3e-8 * max(p, q) ** 3) * (50 if structure.has_real else 1)
+    walks = bool((structure.table[:, 0] == REAL).all()) and q == len(structure.blocks) >= _WALKED
+    if walks:
+        seconds_each /= 10
+
     def work(first: int, last: int, stop: StopFlag) -> None:
         problem = new_eigenproblem(p, q)
         shapes = (p, p), (q, q), (q, p), (p, q), (q, q), (p,), problem.point.shape
         room = _Room(*(np.zeros(shape, complex) for shape in shapes))
         blocks = len(structure.blocks)
         slopes = Slopes(np.zeros(blocks, complex), np.zeros(blocks, complex), np.zeros(blocks))
-        span = slice(first, last)
-        given = stack[span], d_rows[span], d_cols[span], g[span], upper[span]
-        _sweep(*given, plan, problem, slopes, room, stop, lower[span], delta[span])
+        given = [part[first:last] for part in (stack, d_rows, d_cols, g, upper)]
+        matrices, own, ceiling = given[0], Scalings(*given[1:4]), given[4]
+        floor, witness = lower[first:last], delta[first:last]
+        if walks:
+            scalars = walk(matrices, own, ceiling, effort, chunk_length(seconds_each), stop)
+            witness[:, range(q), range(q)] = scalars
+            np.divide(1, np.abs(scalars).max(axis=1), floor, where=scalars.any(axis=1))
+        climb: Any = _sweep
+        climb(*given, plan, problem, slopes, room, stop, floor, witness)
 
-    seconds_each = effort * (2e-6 + 5e-8 * max(p, q) ** 3) * (50 if structure.has_real else 1)
+        radii, multiples = spectral_bounds(matrices, structure, *own[:2], ceiling, floor)
+        if (at := radii > 0).any():
+            climbed, moved = radii[at], multiples[at]
+            climb(*(part[at] for part in given), plan, problem, slopes, room, stop, climbed, moved)
+            floor[at] = np.maximum(climbed, radii[at])
+            witness[at] = np.where((climbed > radii[at])[:, None, None], moved, multiples[at])
+
     run_in_chunks(work, count, seconds_each, jobs)
     return lower, delta
 
@@ -249,16 +279,26 @@ def _sweep(
     lower: RealArray,
     delta: ComplexArray,
 ) -> None:
+    """Fill in `lower` and `delta`. Where they hold a solution already, climb from that alone."""
     for n in range(len(stack)):
         if not 0.0 < upper[n] < math.inf:
             continue
         _load(stack[n], d_rows[n], d_cols[n], g[n], upper[n], problem.matrix, room)
-        best = 0.0
-        for start in range(len(plan.noise)):
-            if stop[0] or best > 1.0 - _CLOSED_GAP:
+        best, given = 0.0, lower[n]
+        if given:
+            for j in range(delta.shape[1]):
+                problem.right[j], problem.left[j] = plan.noise[0, 0, j], plan.noise[0, 1, j]
+                for i in range(delta.shape[2]):
+                    problem.direction[j, i], delta[n, j, i] = delta[n, j, i] * given, 0.0
+            lower[n] = 0.0
+        for start in range(-1 if given else 0, len(plan.noise)):
+            if stop[0] or best > 1.0 - _CLOSED_GAP or (given and start == 0 and best):
                 break
-            value = _begin(problem, plan, room, start)
-            steps = plan.ascent_steps if plan.has_real or start > 0 else 0
+            if start < 0:
+                value = eigenvalue(problem, given / upper[n])
+            else:
+                value = _begin(problem, plan, room, start)
+            steps = plan.ascent_steps if plan.has_real or start else 0
             value = ascend(
                 problem, plan.table, slopes, room.saved, value, plan.has_real, steps, best
             )

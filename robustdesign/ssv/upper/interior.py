@@ -24,7 +24,13 @@ import math
 from typing import Any
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.dense import cholesky, factor_semidefinite, mirror, product
+from robustdesign.numerics.dense import (
+    cholesky,
+    factor_semidefinite,
+    mirror,
+    product,
+    relative_change,
+)
 from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import COMPLEXES, REALS, filled, store, work_array
 from robustdesign.numerics.threads import StopFlag
@@ -135,7 +141,9 @@ def minimise_levels(
             for j in range(q):
                 frame[i, j], adjoint[j, i] = stack[n, i, j], stack[n, i, j].conjugate()
         change = next_change
-        next_change = _change(stack, n + 1) if (n + 1) % chain and n + 1 < len(stack) else math.inf
+        next_change = (
+            relative_change(stack, n + 1) if (n + 1) % chain and n + 1 < len(stack) else math.inf
+        )
         for attempt in range(2):
             # What a failed solve left behind must not reach this one.
             for k in range(_KEPT):
@@ -310,18 +318,6 @@ def _minimise_level(
         for k in range(len(linear)):
             scalars[DUAL, k] += length * scalars[D_DUAL, k]
     return MAX_ITERATIONS - 1, error
-
-
-@jit_in_place
-def _change(stack: ComplexArray, n: int) -> float:
-    """Return the distance of matrix `n` from the one before it, relative to its norm."""
-    distance = norm = 0.0
-    for i in range(stack.shape[1]):
-        for j in range(stack.shape[2]):
-            entry, difference = stack[n, i, j], stack[n, i, j] - stack[n - 1, i, j]
-            distance += difference.real**2 + difference.imag**2
-            norm += entry.real**2 + entry.imag**2
-    return max(math.sqrt(distance / norm), 1e-5) if norm else math.inf
 
 
 @jit_in_place
