@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, in_file
 from robustdesign.common.files import read_bytes
+from robustdesign.common.matlab_hdf5 import read_hdf5
 
 MAX_BYTES = 2**30
+_HDF5_SIGNATURE = b"\x89HDF"
 _FREQUENCY_NAMES = ("omega", "w")
 _SAVE_MATRICES = (
-    "Save plain matrices instead: [A,B,C,D] = ssdata(sys); save('plant.mat','A','B','C','D','-v7') "
-    "for a model, or M = freqresp(sys,omega); save('M.mat','M','omega','-v7') for a response"
+    "Save plain matrices instead: [A,B,C,D] = ssdata(sys); save('plant.mat','A','B','C','D') "
+    "for a model, or M = freqresp(sys,omega); save('M.mat','M','omega') for a response"
 )
 
 
@@ -31,16 +33,18 @@ class MatrixFile(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Contents:
+class Contents:
+    """The numeric variables of a file, and for each of the others what it is."""
+
     arrays: dict[str, NDArray[Any]]
     unreadable: dict[str, str]
 
 
-def read_arrays(path: str | PathLike[str]) -> dict[str, NDArray[Any]]:
-    """Read every numeric variable of a .npy, .npz or MATLAB .mat file.
+def read_variables(path: str | PathLike[str]) -> Contents:
+    """Read every variable of a .npy, .npz or MATLAB .mat file.
 
     The format is told from the contents, not the suffix. The one array of a .npy file is named
-    after the file. Variables that are not numeric are left out.
+    after the file.
 
     Raises
     ------
@@ -48,7 +52,7 @@ def read_arrays(path: str | PathLike[str]) -> dict[str, NDArray[Any]]:
         If the file cannot be read, or holds no numeric variable.
     """
     with in_file(path):
-        return _read(Path(path)).arrays
+        return _read(Path(path))
 
 
 def read_matrix(path: str | PathLike[str], variable: str | None = None) -> MatrixFile:
@@ -70,7 +74,7 @@ def read_matrix(path: str | PathLike[str], variable: str | None = None) -> Matri
         return _with_frequencies(contents, _choose(contents, variable))
 
 
-def _with_frequencies(contents: _Contents, name: str) -> MatrixFile:
+def _with_frequencies(contents: Contents, name: str) -> MatrixFile:
     matrix = np.asarray(contents.arrays[name], dtype=np.complex128)
     if matrix.ndim == 0:
         matrix = matrix.reshape(1, 1)
@@ -91,7 +95,7 @@ def _with_frequencies(contents: _Contents, name: str) -> MatrixFile:
     return MatrixFile(matrix, omega.astype(np.float64))
 
 
-def _choose(contents: _Contents, variable: str | None) -> str:
+def _choose(contents: Contents, variable: str | None) -> str:
     listing = ", ".join(repr(name) for name in contents.arrays)
     if variable is not None:
         if variable in contents.arrays:
@@ -111,10 +115,8 @@ def _choose(contents: _Contents, variable: str | None) -> str:
     raise InputError(f"the file has several variables ({listing}); name the one to use")
 
 
-def _read(path: Path) -> _Contents:
+def _read(path: Path) -> Contents:
     data = read_bytes(path, MAX_BYTES)
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError("MATLAB v7.3 (HDF5) files cannot be read; save again with '-v7'")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -133,6 +135,8 @@ def _decode(path: Path, data: bytes) -> dict[str, Any]:
         return {path.stem: _read_npy(io.BytesIO(data))}
     if data.startswith(b"PK"):
         return _read_npz(io.BytesIO(data))
+    if data.startswith(b"MATLAB 7.3") or _HDF5_SIGNATURE in (data[:4], data[512:516]):
+        return _read_hdf5(io.BytesIO(data))
     if data.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
         return _read_mat(io.BytesIO(data))
     raise InputError("this is not a .npy, .npz or MATLAB .mat file")
@@ -179,8 +183,19 @@ def _read_mat(file: IO[bytes]) -> dict[str, Any]:
     return variables
 
 
-def _sort(variables: dict[str, Any]) -> _Contents:
-    contents = _Contents({}, {})
+def _read_hdf5(file: IO[bytes]) -> dict[str, Any]:
+    sizes: list[float] = []
+
+    def reserve(size: float) -> None:
+        sizes.append(size)
+        if sum(sizes) > MAX_BYTES:
+            raise _too_large()
+
+    return read_hdf5(file, reserve)
+
+
+def _sort(variables: dict[str, Any]) -> Contents:
+    contents = Contents({}, {})
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
             kind = np.complex128 if value.dtype.kind == "c" else np.float64
@@ -197,7 +212,7 @@ def _sort(variables: dict[str, Any]) -> _Contents:
     return contents
 
 
-def _nothing_numeric(contents: _Contents) -> InputError:
+def _nothing_numeric(contents: Contents) -> InputError:
     if not contents.unreadable:
         return InputError("the file holds no variables")
     kinds = sorted(contents.unreadable.values(), key=lambda kind: _SAVE_MATRICES not in kind)

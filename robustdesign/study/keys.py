@@ -25,6 +25,7 @@ class PlantKeys(TypedDict, total=False):
     D: System
     E: System
     file: str | PathLike[str]
+    ignore: Names
     dt: float
     inputs: Names
     outputs: Names

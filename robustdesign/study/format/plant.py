@@ -43,6 +43,7 @@ class PlantTable(NonlinearTable):
     D: Any = None
     E: Any = None
     file: str | Path | None = None
+    ignore: Several[Name] = []
     dt: NotNegative | None = None
 
     @model_validator(mode="before")
@@ -68,6 +69,8 @@ class PlantTable(NonlinearTable):
             )
         if len(given) > 1:
             raise InputError(f"give only one of {' and '.join(given)}", given[1])
+        if self.ignore and self.file is None:
+            raise InputError("names variables of a `file`, but there is none", "ignore")
         for key in ("Gd", "dt") if self.model is not None else ():
             if getattr(self, key) is not None:
                 raise InputError("a nonlinear plant, given by `model`, does not take this key", key)
@@ -108,10 +111,7 @@ def build_plant(
             outputs = [*outputs, *(n for n in table.measured if not match_name(n, outputs))]
         plant = linearized_plant(trim_model(table, models or {}, inputs, outputs, disturbances))
     else:
-        model = _linear_model(table, ranges, folder)
-        plant = linear_plant(
-            model, _signal_names(table, model), table.read_delays(tuple(ranges)), ranges
-        )
+        plant = _linear_plant(table, ranges, folder)
     for name in ranges if require_used else ():
         if name not in plant.parameters:
             raise InputError(
@@ -132,17 +132,21 @@ def _with_measured(plant: Plant, names: list[str]) -> Plant:
     return marked
 
 
-def _linear_model(
+def _linear_plant(
     table: PlantTable, ranges: Mapping[str, UncertainParameter], folder: Path
-) -> PlantModel:
+) -> Plant:
+    names = _stated_names(table)
+    notes: tuple[str, ...] = ()
     if table.matrices:
         equations = StateEquations.read(table.matrices, tuple(ranges), table.dt or 0.0)
-        return equations_model(equations, table.Gd, _stated_names(table), ranges)
-    source, dt = table.G, table.dt
-    if table.file is not None:
-        with at("file"):
-            source, dt = read_model_file(folder / table.file, dt), None
-    return read_model(source, table.Gd, _stated_names(table), tuple(ranges), dt)
+        model = equations_model(equations, table.Gd, names, ranges)
+    elif table.file is not None:
+        system, notes = read_model_file(folder / table.file, table.dt, table.ignore)
+        model = read_model(system, table.Gd, names, tuple(ranges))
+    else:
+        model = read_model(table.G, table.Gd, names, tuple(ranges), table.dt)
+    delays = table.read_delays(tuple(ranges))
+    return linear_plant(model, _signal_names(table, model), delays, ranges, notes)
 
 
 def _stated_names(table: PlantTable) -> SignalNames:
