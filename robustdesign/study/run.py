@@ -9,6 +9,8 @@ from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from robustdesign.analysis import analyze_loop
 from robustdesign.analysis.plant_set import SetAnalysis, analyze_plant_set
 from robustdesign.common.budget import until
@@ -34,6 +36,9 @@ _LIBRARIES = ("robustdesign", "numpy", "scipy", "numba", "cvxpy", "clarabel", "c
 _ANALYSIS_SECONDS = 3.0
 _ANALYSIS_GRACE = 1.2
 _UNTUNED = "Not tuned: these are starting values. Run robustdesign tune to search for the best."
+_NO_SETPOINT = (
+    "A generalised plant has no set point, so the controller's own path for one is not used."
+)
 _OF_NO_CONTROLLER: dict[str, object] = {
     "type": NO_CONTROLLER,
     "form": "",
@@ -276,6 +281,10 @@ def _controller_result(
             rounded = rounded_settings(setup, name, values, analyze)
         except InputError as error:
             notes.append(f"It has no settings for the control system: {error.cause}.")
+    if setup.table.interconnection and controller.response(np.ones(1)).setpoint is not None:
+        notes.append(_NO_SETPOINT)
+    # The worst plant of a scenario is sought around [plant], whatever the others do.
+    alone = next(iter(loop.by_plant.values()))
     front = tuning and tuning.pareto
     time_unit = setup.table.time_unit
     return ControllerResult(
@@ -290,9 +299,9 @@ def _controller_result(
         settings=controller.settings,
         sample_time=structure.dt or None,
         realization=ControllerRecord.of(controller, structure.plant, setup.problem.feedback_sign),
-        scenarios={key: run.run(structure, values, loop) for key, run in setup.scenarios.items()},
+        scenarios={key: run.run(structure, values, alone) for key, run in setup.scenarios.items()},
         worst_case_scenarios={
-            key: run.run(structure, values, loop)
+            key: run.run(structure, values, alone)
             for key, run in setup.worst_cases.items()
             if loop.stable
         },

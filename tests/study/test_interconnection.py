@@ -135,6 +135,12 @@ def test_a_pid_is_tuned_as_in_the_standard_loop():
     assert ours["k"].rp["performance"].upper == approx(theirs["k"].rp["p"].upper, rel=5e-3)
 
 
+def test_a_set_point_path_is_named_as_unused():
+    two = {"k": {"type": "transfer", "K": "1 + 0.5/s", "Kr": "0.5/s"}}
+    result = only(rd.Study({"G": by_hand("1/(2s+1)")}, two, interconnection=ONE_LOOP))
+    assert any("no set point" in note for note in result.notes)
+
+
 def test_a_set_of_generalised_plants():
     others = {"slow": {"G": by_hand("1/(5s+1)^3")}}
     study = rd.Study({"G": by_hand("1/(2s+1)")}, PI, interconnection=ONE_LOOP, plants=others)
