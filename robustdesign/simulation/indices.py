@@ -25,6 +25,11 @@ Indices = dict[str, dict[str, float]]
 
 # As a share of a signal's size, the smallest discontinuity that is no numerical error.
 _JUMP = 1e-4
+# As shares of a step and of the peak error: the least overshoot and final error that are resolved.
+_OVERSHOOT, _FINAL_ERROR = 1e-4, 1e-5
+# An input has reached a level if, in this last share of the run, it moves by less than that share
+# of its final change.
+_TAIL, _LEVEL = 0.1, 0.25
 
 
 class Scoring:
@@ -42,6 +47,7 @@ class Scoring:
         self, plan: Plan, process: Process, sources: Mapping[tuple[str, int], Source]
     ) -> None:
         self.start, self.end = plan.score_from, plan.duration
+        self.sources = list(sources.values())
         self.band = plan.settling_percent / 100
         events = sorted({min(t, self.end) for source in sources.values() for t in source.events})
         self.origin = max(self.start, events[0] if events else 0.0)
@@ -96,16 +102,22 @@ class Scoring:
             "iae": whole.area,
             "itae": max(whole.moment - self.origin * whole.area, 0.0),
             "peak_error": peak,
-            "steady_state_error": abs(whole.final),
+            "steady_state_error": abs(whole.final) * (abs(whole.final) > _FINAL_ERROR * peak),
         }
         overshoot = settling = 0.0
         for start, end, height in steps or [(self.origin, self.end, peak)]:
             band = self.band * abs(height)
             part = measure(times, error, start, end, band)
-            settling = max(settling, part.outside - start if abs(part.final) <= band else math.inf)
+            # Under a sine or noise the error passes through the band; that is no settling.
+            lull = max(source.lull(end) for source in self.sources)
+            settled = abs(part.final) <= band and (
+                part.outside <= max(start, end - lull) or not peak
+            )
+            settling = max(settling, part.outside - start if settled else math.inf)
             if steps:
                 beyond = part.lowest if height > 0 else part.highest
-                overshoot = max(overshoot, -100 * beyond / height)
+                if -beyond / height > _OVERSHOOT:
+                    overshoot = max(overshoot, -100 * beyond / height)
         found["settling_time"] = settling
         return found | {"overshoot": overshoot} if steps else found
 
@@ -118,10 +130,14 @@ class Scoring:
             rate = max(rate, found.jump / dt) if dt else math.inf
         largest = max(found.highest - found.initial, found.initial - found.lowest)
         final = abs(found.final - found.initial)
+        tail = measure(times, position, self.end - _TAIL * (self.end - self.start), self.end)
+        ratio = math.inf
+        if final > 1e-6 * largest and tail.highest - tail.lowest <= _LEVEL * final:
+            ratio = largest / final if largest > (1 + _OVERSHOOT) * final else 1.0
         return {
             "total_variation": found.variation,
             "peak_rate": rate,
-            "input_overshoot": largest / final if final > 1e-6 * largest else math.inf,
+            "input_overshoot": ratio,
         }
 
 

@@ -130,6 +130,19 @@ class Process:
         """Judge the loop near the operating point, where no limit acts."""
         return check_stability(self._actuated, controller)
 
+    def gains_over(self, duration: float) -> RealArray:
+        """Return how far a unit of each input and disturbance, by itself, moves each output.
+
+        This is a rough size: the plant's gain at a time scale of a tenth of `duration`.
+        """
+        system = self.plant.system
+        s = np.array([(3 + 10j) / duration])
+        gains = np.abs(
+            system.at(np.exp(s * system.dt) if system.dt else s)[self.output_order, :, 0]
+        )
+        gains = np.hstack([gains[:, self.input_order], gains[:, len(self.inputs) :]])
+        return np.where(np.isfinite(gains), gains, 0.0)
+
     @cached_property
     def growth_rate(self) -> float:
         """The slowest rate at which the plant runs away by itself; 0 if it does not."""

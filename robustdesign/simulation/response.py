@@ -102,7 +102,8 @@ class Response(Record):
     total_variation, peak_rate : dict of float
         By input: the integral and the peak of ``|du/dt|``. A jump has an infinite rate.
     input_overshoot : dict of float
-        By input: its largest change over its final change; infinite if it ends where it began.
+        By input: its largest change over its final change; infinite, which means
+        none, if it ends where it began or has not come to a level.
     relative_error : float or None
         An estimate of the numerical error of IAE, ITAE and total variation.
     reference, ratios, jm

@@ -15,6 +15,8 @@ MOST_INSTANTS = 200_000
 MOST_CYCLES = 5_000
 _NOISE_DRAWS = 1000
 _LARGEST = 1e50
+# So many draws of noise in a row are small only if the noise is.
+_NOISE_LULL = 50
 
 
 @dataclass
@@ -34,6 +36,12 @@ class Source:
     jumps: dict[float, float] = field(default_factory=dict)
     lines: list[tuple[RealArray, RealArray]] = field(default_factory=list)
     sines: list[tuple[float, float, float, float, float]] = field(default_factory=list)
+    noise_interval: float = 0.0
+
+    def lull(self, time: float) -> float:
+        """Return for how long before `time` this source may leave an error small by chance."""
+        swings = [math.pi / omega for _, omega, _, start, end in self.sines if start < time <= end]
+        return max([_NOISE_LULL * self.noise_interval, *swings])
 
     def add(self, signal: Signal) -> None:
         """Add the shapes of a signal."""
@@ -70,6 +78,7 @@ class Source:
         with at("interval"):
             check_instants(self.duration / interval, "draws of noise")
         _check_size(noise.std)
+        self.noise_interval = interval if noise.std else 0.0
         count = math.ceil(self.duration / interval)
         draws = noise.std * np.random.default_rng(seed).standard_normal(count)
         self.lines.append(((interval * np.arange(count)).repeat(2)[1:], draws.repeat(2)[:-1]))

@@ -104,3 +104,37 @@ def test_an_unstable_plant_escapes_a_saturated_actuator():
     for load, diverged in ((0.5, False), (1.5, True)):
         response = simulate("1/(s-1)", "4", duration=3, inputs={"u1": load}, actuators=limited)
         assert response.diverged is diverged
+
+
+def test_an_output_that_is_cancelled_exactly_has_no_noise_for_indices():
+    plant = {"G": "2/((3s+1)(s+1))", "Gd": "0.7/((3s+1)(7s+1))"}
+    table = {"type": "transfer", "K": "1 + 1/(3s)", "Kd": "-0.35(s+1)/(7s+1)"}
+    response = simulate(plant, table, duration=100, disturbances={"d1": 1})
+    indices = response.iae, response.peak_error, response.settling_time
+    assert indices == ({"y1": 0},) * 3 and not response.notes
+    assert response.total_variation["u1"] == pytest.approx(0.35)
+
+
+def test_an_output_in_small_units_is_not_taken_for_noise():
+    plant = [["1/(s+1)", 0], [0, "1e-11/(s+1)"]]
+    K = [["1 + 1/s", 0], [0, "1e11 (1 + 1/s)"]]
+    response = simulate(plant, K, duration=30, setpoints={"y1": 1}, inputs={"u2": 1})
+    assert response.iae["y2"] == pytest.approx(1e-11, rel=1e-3, abs=0)
+
+
+def test_a_critically_damped_loop_has_no_overshoot_and_no_final_error():
+    response = simulate("1/(s+1)", "0.25/s", duration=200, setpoints={"y1": 1})
+    assert (response.overshoot, response.steady_state_error) == ({"y1": 0}, {"y1": 0})
+    assert response.input_overshoot == {"u1": 1}
+
+
+def test_an_input_that_returns_has_no_ratio_of_peak_to_final_value():
+    response = simulate("1/s", "1", duration=8, setpoints={"y1": 1})
+    assert response.input_overshoot == {"u1": np.inf}
+
+
+def test_a_sine_that_ends_at_a_crossing_has_not_settled():
+    # The error is that of s/(s + 1) at omega = 1: sin(t + pi/4), over the root of 2.
+    sine = {"y1": {"sine": 1, "omega": 1}}
+    response = simulate("1/s", "1", duration=7.75 * np.pi, setpoints=sine)
+    assert response.steady_state_error["y1"] < 1e-4 and response.settling_time["y1"] == np.inf

@@ -25,6 +25,8 @@ _USELESS = 0.05
 # As shares of a larger signal: what is rounding, and what may be the error of the steps.
 _ROUNDING = 1e-13
 _FAINT = 1e-5
+# As a share of the effects that add up to an output, what their cancellation leaves of rounding.
+_CANCELLED = 1e-10
 # As a share of the duration, the step length below which time is too coarse for the response.
 _UNRESOLVED = 1e-9
 
@@ -34,8 +36,14 @@ def sketch(circuit: Circuit, schedule: Schedule) -> Trajectory:
     return _next_pass(circuit, schedule, integrate(circuit, schedule, _ROUGH_STEPS), *_PASSES[0])
 
 
-def refine(circuit: Circuit, schedule: Schedule, score_from: float) -> tuple[Trajectory, float]:
-    """Return the best pass, and the relative change of its integrals from the pass before."""
+def refine(
+    circuit: Circuit, schedule: Schedule, score_from: float, gains: RealArray
+) -> tuple[Trajectory, float]:
+    """Return the best pass, and the relative change of its integrals from the pass before.
+
+    A signal that is only numerical noise comes back as 0. To tell that, `gains` holds the size of
+    each output for a unit of each input and disturbance.
+    """
     best, change = sketch(circuit, schedule), np.inf
     if best.ending is Ending.TOO_LONG:
         return best, change
@@ -53,7 +61,7 @@ def refine(circuit: Circuit, schedule: Schedule, score_from: float) -> tuple[Tra
         now, scales = _integrals(circuit, latest, score_from)
         if before is not None:
             changes = (np.abs(now - before) / scales).max(axis=1)
-            still = _still_rows(circuit, latest.peaks, changes)
+            still = _still_rows(circuit, latest.peaks, changes, gains)
             changes[still] = 0.0
             change = float(changes.max())
         best, before = latest, now
@@ -89,16 +97,25 @@ def _integrals(circuit: Circuit, run: Trajectory, start: float) -> tuple[RealArr
     return values, values + 0.01 * whole + 1e-300
 
 
-def _still_rows(circuit: Circuit, peaks: RealArray, changes: RealArray) -> list[int]:
+def _still_rows(
+    circuit: Circuit, peaks: RealArray, changes: RealArray, gains: RealArray
+) -> list[int]:
     """Return the signals that do not move, such as an output that is exactly decoupled.
 
-    Being small does not show that, since units differ. Being small and not repeatable does.
+    Being small beside the others does not show that, since units differ. It takes a second sign:
+    the signal is not repeatable, or is as small beside the separate effects that add up to it.
     """
     rows, still = circuit.rows, []
+    effects = np.zeros(len(peaks))
+    effects[rows["errors"][: len(gains)]] = gains @ peaks[[*rows["inputs"], *rows["disturbances"]]]
     for group, beside in ((rows["errors"], rows["setpoints"]), (rows["inputs"], range(0))):
         largest = peaks[[*group, *beside]].max()
         for row in group:
-            if peaks[row] < largest * (_FAINT if changes[row] > _USELESS else _ROUNDING):
+            share = _FAINT if changes[row] > _USELESS else _ROUNDING
+            if changes[row] > _AGREEMENT:
+                share = max(share, _CANCELLED)
+            faint = _FAINT * min(largest, effects[row])
+            if peaks[row] < max(share * largest, faint, _CANCELLED * effects[row]):
                 still.append(row)
     return still
 
