@@ -9,6 +9,7 @@ from robustdesign.analysis.robustness import peak_figure
 from robustdesign.common.errors import InputError
 from robustdesign.common.records import Record, Unlimited
 from robustdesign.controllers import Controller
+from robustdesign.controllers.nonlinear_law import near, rest_of
 from robustdesign.loop.problem import Problem
 
 _LINEARIZED = "The nonlinear control law is taken as linearised at the operating point of [plant]."
@@ -121,6 +122,9 @@ def analyze_plant_set(
 def _analyze(
     problem: Problem, controller: Controller, held: bool, solver: str, jobs: int | None
 ) -> LoopAnalysis:
+    model = problem.design_plant.nonlinear
+    if model is not None:
+        controller = near(controller, *rest_of(model))
     try:
         loop = analyze_loop(problem, controller, solver=solver, jobs=jobs, brief=True)
     except InputError as error:  # A sample time that this plant does not share, for one.
@@ -129,7 +133,7 @@ def _analyze(
     for name, requirement in problem.peaks.items():
         if held and loop.stable and name not in peaks:  # A limit may name any of them.
             peaks[name] = peak_figure(requirement, controller, solver=solver, jobs=jobs, quick=True)
-    notes = (*problem.notes, *[_LINEARIZED] * bool(controller.nonlinear), *loop.notes)
+    notes = (*problem.notes, *[_LINEARIZED] * bool(controller.nonlinear and not model), *loop.notes)
     return loop.model_copy(update={"peaks": peaks, "notes": notes})
 
 

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller, NonlinearLaw
-from robustdesign.plants.nonlinear.derivatives import jacobian
+from robustdesign.controllers.nonlinear_law import near
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.simulation.integrator.diagram import Circuit, Diagram, Function, Kind, Nodes
 from robustdesign.simulation.process import Process, lag
@@ -113,20 +113,7 @@ def close_loop(
 
 def near_rest(controller: Controller, process: Process) -> Controller:
     """Return the controller, a nonlinear one linearised where `process` rests."""
-    law = controller.nonlinear
-    if law is None or process.model is None:
-        return controller
-    parts = _law_at_rest(law, process)[:4]
-    n, cuts = len(parts[0]), np.cumsum([len(part) for part in parts[:-1]])
-
-    def signals(point: RealArray) -> RealArray:
-        x, r, y, d = np.split(point, cuts)
-        command = law.output(x, r, y, d)
-        return np.concatenate([law.derivative(x, r, y, d, command), command])
-
-    slopes = jacobian(signals, np.concatenate(parts))[0]
-    system = LinearSystem(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
-    return replace(controller, system=system)
+    return near(controller, *_rest(process)) if process.model else controller
 
 
 def _led_plant(process: Process, controller: Controller) -> LinearSystem | None:
@@ -207,16 +194,17 @@ def _model(diagram: Diagram, model: NonlinearModel, drive: Nodes) -> Nodes:
     return diagram.delayed(results[n:], model.output_delays)
 
 
-def _law_at_rest(law: NonlinearLaw, process: Process) -> list[RealArray]:
+def _rest(process: Process) -> tuple[RealArray, RealArray, RealArray]:
+    """Return y, d and u at the operating point, as the controller is given them."""
     rest = process.rest
-    y, d, u = rest["outputs"][: len(process.outputs)], rest["fed_forward"], rest["inputs"]
-    return [law.initial_state(y, y, d, u), y, y, d, u]
+    return rest["outputs"][: len(process.outputs)], rest["fed_forward"], rest["inputs"]
 
 
 def _law(
     diagram: Diagram, law: NonlinearLaw, process: Process, seen: list[Nodes], applied: Nodes
 ) -> Nodes:
-    parts = _law_at_rest(law, process)
+    outputs, loads, inputs = _rest(process)
+    parts = [law.initial_state(outputs, outputs, loads, inputs), outputs, outputs, loads, inputs]
     n, r, y, d = np.cumsum([len(part) for part in parts[:-1]]).tolist()
 
     def evaluate(point: RealArray) -> RealArray:
