@@ -5,6 +5,9 @@ docs/boilers/superheater.md.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from robustdesign.boilers.steam import temperature
 from robustdesign.common.arrays import RealArray
@@ -54,4 +57,37 @@ SUPERHEATER = Equations(
     monitored=("enthalpy",),
     operating_point={"steam": 77.7, "inlet_enthalpy": 3267.0, "extra_heat": 0.0, "injection": 0.0},
     guess={"enthalpy": 3389.0, "middle_enthalpy": 3328.0},
+)
+
+
+def _behind_valve(x: RealArray, u: RealArray) -> tuple[RealArray, RealArray]:
+    """Return the states and the inputs of the two nodes, which get the flow through the valve."""
+    return x[:2], np.array([x[2], *u[1:]])
+
+
+def _update_with_valve(
+    t: float, x: RealArray, u: RealArray, params: Mapping[str, float]
+) -> list[float]:
+    return [*_update(t, *_behind_valve(x, u), params), float(u[0] - x[2]) / params["valve_time"]]
+
+
+def _output_with_valve(
+    t: float, x: RealArray, u: RealArray, params: Mapping[str, float]
+) -> list[float]:
+    water, _, steam, inlet = map(float, _behind_valve(x, u)[1])
+    # The attemperator mixes at once: eq. 1 of the paper.
+    mixed = (steam * inlet + water * params["water_enthalpy"]) / (steam + water)
+    return [_output(t, x, u, params)[0], temperature(params["inlet_pressure"], mixed)]
+
+
+# With the valve's lag in the model, and the temperature behind the attemperator as an output.
+SUPERHEATER_VALVE = replace(
+    SUPERHEATER,
+    name="superheater_valve",
+    update=_update_with_valve,
+    output=_output_with_valve,
+    states=(*SUPERHEATER.states, "water"),  # kg/s
+    outputs=("temperature", "mixed_temperature"),  # °C
+    params={**SUPERHEATER.params, "valve_time": 1.0, "inlet_pressure": 18.0},
+    monitored=(),
 )

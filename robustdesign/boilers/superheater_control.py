@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from robustdesign.boilers.superheater import SUPERHEATER, node_mass
+from robustdesign.boilers.superheater import SUPERHEATER, SUPERHEATER_VALVE, node_mass
 from robustdesign.boilers.superheater_laws import LinearizingLaw, ObservedLaw, ProportionalLaw
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
@@ -18,9 +18,8 @@ from robustdesign.controllers import (
     Suggestion,
     resolve_parameters,
 )
-from robustdesign.plants.nonlinear.derivatives import jacobian
+from robustdesign.controllers.nonlinear_law import linearized, rest_of
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.state_space import LinearSystem
 
 _OBSERVER_GAIN = 2.0
 
@@ -35,13 +34,14 @@ class _ObservedFamily(ControllerFamily):
         model = plant.nonlinear
         if (
             model is None
-            or model.equations.update is not SUPERHEATER.update
+            or model.equations.update not in (SUPERHEATER.update, SUPERHEATER_VALVE.update)
             or model.inputs != ("injection",)
-            or len(model.outputs) != 1
+            or plant.controlled != (0,)
+            or model.outputs[0] not in SUPERHEATER.outputs
         ):
             raise InputError(
                 'this controller needs a plant with model = "superheater", the input injection, '
-                "and one output",
+                "and the outlet as its first and only controlled output",
                 "type",
             )
         if self.dt:
@@ -50,7 +50,7 @@ class _ObservedFamily(ControllerFamily):
         point, params = model.operating_point, model.equations.params
         self.node_mass = node_mass(point["steam"], params)
         self.node_rate = (point["steam"] + point["injection"]) / self.node_mass
-        if self.node_rate <= 0 or model.x0.min() <= params["water_enthalpy"]:
+        if self.node_rate <= 0 or model.x0[:2].min() <= params["water_enthalpy"]:
             raise InputError("needs a steam flow above 0, and steam hotter than the water", "type")
         self.parameters = resolve_parameters(
             table.parameters,
@@ -82,8 +82,8 @@ class _ObservedFamily(ControllerFamily):
         law, gains = self._law(polynomial, values["observer_gain"], self.tracking_time or 1 / speed)
         observer_pole = -(1 + values["observer_gain"]) * self.node_rate
         return Controller(
-            self._linearized(law),
-            n_measurements=1,
+            linearized(law, *rest_of(self.model)),
+            n_measurements=len(self.plant.outputs),
             settings={**gains, "observer_pole": observer_pole},
             form=self.form,
             notes=("Stability and mu are those of the law linearised at the operating point.",),
@@ -95,17 +95,6 @@ class _ObservedFamily(ControllerFamily):
         self, polynomial: tuple[float, float, float], observer_gain: float, tracking_time: float
     ) -> tuple[ObservedLaw, dict[str, float]]:
         """Return the law, and its gains by name."""
-
-    def _linearized(self, law: ObservedLaw) -> LinearSystem:
-        y, u, d = self.model.y0[:1], self.model.v0[:1], self.model.v0[1:]
-
-        def signals(point: RealArray) -> RealArray:
-            arguments = point[:2], point[2:3], point[3:4], point[4:]
-            command = law.output(*arguments)
-            return np.concatenate([law.derivative(*arguments, command), command])
-
-        slopes = jacobian(signals, np.concatenate([law.initial_state(y, y, d, u), y, y, d]))[0]
-        return LinearSystem(slopes[:2, :2], slopes[:2, 2:], slopes[2:, :2], slopes[2:, 2:])
 
 
 class LinearizationTable(ControllerTable):
@@ -147,7 +136,7 @@ class SuperheaterStateFeedback(_ObservedFamily):
     def _law(
         self, polynomial: tuple[float, float, float], observer_gain: float, tracking_time: float
     ) -> tuple[ObservedLaw, dict[str, float]]:
-        (x1, x2), params, rate = self.model.x0, self.model.equations.params, self.node_rate
+        (x1, x2), params, rate = self.model.x0[:2], self.model.equations.params, self.node_rate
         a = np.array([[-rate, rate, 0.0], [0.0, -rate, 0.0], [1.0, 0.0, 0.0]])
         b = np.array([x2 - x1, params["water_enthalpy"] - x2, 0.0]) / self.node_mass
         # Ackermann's formula.

@@ -124,7 +124,7 @@ class ObservedLaw(ABC):
         return x1, float(x[0] + self.observer_gain * (x1 - self.model.x0[0]))
 
     def _enthalpy(self, signal: RealArray) -> float:
-        if self.model.outputs == ("enthalpy",):
+        if self.model.outputs[0] == "enthalpy":
             return float(signal[0])
         return enthalpy(self.model.equations.params["outlet_pressure"], float(signal[0]))
 

@@ -20,10 +20,12 @@ FAMILIES: Registry[type[controllers.ControllerFamily]] = Registry(
 MODELS: Registry[Equations] = Registry(
     {
         "astrom_bell": "robustdesign.boilers.astrom_bell:ASTROM_BELL",
+        "astrom_bell_valve": "robustdesign.boilers.astrom_bell_valve:ASTROM_BELL_VALVE",
         "five_state_drum": "robustdesign.boilers.five_state_drum:FIVE_STATE_DRUM",
         "pellegrinetti_bentsman": (
             "robustdesign.boilers.pellegrinetti_bentsman:PELLEGRINETTI_BENTSMAN"
         ),
         "superheater": "robustdesign.boilers.superheater:SUPERHEATER",
+        "superheater_valve": "robustdesign.boilers.superheater:SUPERHEATER_VALVE",
     }
 )
