@@ -138,6 +138,8 @@ class ControllerKeys(TypedDict, total=False):
     max_pole: float
     stable: bool
     integral: bool | Names
+    # cascade
+    levels: Names | Mapping[str, Names]
     # transfer
     K: System
     Kr: System
