@@ -21,7 +21,7 @@ from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.generalized_plant import NamedBlock
 from robustdesign.loop.problem import Problem
 from robustdesign.plants.lft.delay_cover import DelayCover
-from robustdesign.ssv import Block, Full, Real
+from robustdesign.ssv import Block, Complex, Full, Real
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack, vstack
 from robustdesign.systems.stored import SystemRecord
 
@@ -160,8 +160,8 @@ def worst_plant(problem: Problem, figure: PeakAnalysis) -> LinearSystem:
 def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]:
     """Return `count` plants ``[u, d] -> y`` within the stated uncertainty.
 
-    Parameters are uniform in their ranges. Each complex block has a gain that is uniform
-    over the unit disc, and a random phase at a random frequency among the plant's dynamics.
+    Parameters and real blocks are uniform in their ranges. Each complex block has a gain that is
+    uniform over the unit disc, and a random phase at a random frequency among the plant's dynamics.
     """
     rng = np.random.default_rng(seed)
     dt = problem.dt
@@ -172,7 +172,14 @@ def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]
         vector = rng.normal(size=size) + 1j * rng.normal(size=size)
         return vector / np.linalg.norm(vector)
 
-    def block(rows: int, cols: int) -> LinearSystem:
+    def block(shape: Block) -> LinearSystem:
+        if isinstance(shape, Real):
+            return LinearSystem.static(rng.uniform(-1, 1) * np.eye(shape.rows))
+        if isinstance(shape, Complex):
+            return block_diagonal([full(1, 1)] * shape.rows)
+        return full(shape.rows, shape.cols)
+
+    def full(rows: int, cols: int) -> LinearSystem:
         pair = math.sqrt(rng.uniform()) * direction(rows), direction(cols)
         value = pair if rows * cols > 1 else complex(pair[0][0])
         return _through(value, math.exp(rng.uniform(low, high)), dt)
@@ -180,9 +187,7 @@ def random_plants(problem: Problem, count: int, seed: int) -> list[LinearSystem]
     plants = []
     for _ in range(count):
         deltas = {
-            dynamic.name: block_diagonal(
-                [block(p.block.rows, p.block.cols) for p in dynamic.parts()]
-            )
+            dynamic.name: block_diagonal([block(p.block) for p in dynamic.parts()])
             for dynamic in problem.dynamics
         }
         values = {name: rng.uniform(*p.bounds) for name, p in problem.parameters.items()}

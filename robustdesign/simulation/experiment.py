@@ -20,6 +20,7 @@ _POINTS_OF_A_SAMPLE = 120
 # In time constants of the growth: how long an unstable loop is drawn, and a saturated one watched.
 _DRAWN_GROWTH = 6.0
 _WATCHED_GROWTH = 30.0
+_NO_SETPOINTS = "a generalised plant has no set points; move its inputs ({}) under disturbances"
 
 
 class Experiment:
@@ -109,6 +110,8 @@ def _read_sources(plan: Plan, process: Process) -> dict[tuple[str, int], Source]
         "inputs": (process.inputs, "input"),
         "noise": (process.outputs, "output"),
     }
+    if plan.setpoints and not process.controlled:
+        raise InputError(_NO_SETPOINTS.format(", ".join(process.disturbances)), "setpoints")
     sources = {}
     for group, (names, what) in groups.items():
         with at(group):

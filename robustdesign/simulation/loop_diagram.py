@@ -82,7 +82,9 @@ def close_loop(
     for k, name in enumerate(process.fed_forward):
         if name in process.disturbances:
             diagram.feed(measured[[k]], given["disturbances"][[process.disturbances.index(name)]])
-    seen = [given["setpoints"], diagram.sum(outputs[:count], given["noise"]), measured]
+    sensed = diagram.sum(outputs[:count], given["noise"])
+    sensed = diagram.feed(diagram.nodes(count), sensed, process.sensor_sign)
+    seen = [given["setpoints"], sensed, measured]
 
     commands, applied = diagram.nodes(len(process.inputs)), diagram.nodes(len(process.inputs))
     led = _led_plant(process, controller)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -58,6 +58,9 @@ class Process:
     rest: dict[str, RealArray]
     gains: RealArray
     actuators: tuple[Actuator, ...]
+
+    # The factor between an output and what the controller takes for y.
+    sensor_sign: ClassVar[float] = 1.0
 
     @classmethod
     def of(cls, plant: Plant, design: Plant, description: str) -> Self:
@@ -126,6 +129,10 @@ class Process:
         rest = self.rest | {"outputs": self.rest["outputs"][: len(self.outputs)]}
         return replace(self, plant=plant, description=description, monitored=(), rest=rest)
 
+    def linearized(self, description: str) -> Self:
+        """Return the process with the linear model of its own plant."""
+        return self.perturbed(self.plant.system, description)
+
     def stability(self, controller: Controller) -> Stability:
         """Judge the loop near the operating point, where no limit acts."""
         return check_stability(self._actuated, controller)
@@ -137,9 +144,8 @@ class Process:
         """
         system = self.plant.system
         s = np.array([(3 + 10j) / duration])
-        gains = np.abs(
-            system.at(np.exp(s * system.dt) if system.dt else s)[self.output_order, :, 0]
-        )
+        rows = np.r_[self.output_order, len(self.outputs) : system.n_outputs]
+        gains = np.abs(system.at(np.exp(s * system.dt) if system.dt else s)[rows, :, 0])
         gains = np.hstack([gains[:, self.input_order], gains[:, len(self.inputs) :]])
         return np.where(np.isfinite(gains), gains, 0.0)
 

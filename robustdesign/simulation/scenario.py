@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from robustdesign.analysis import LoopAnalysis, random_plants, worst_plant
+from robustdesign.common.budget import out_of_time
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.result import STABLE
+from robustdesign.loop.user_interconnection import UserInterconnection
 from robustdesign.plants.plant import Plant
 from robustdesign.simulation.comparison import compared
 from robustdesign.simulation.experiment import Experiment
+from robustdesign.simulation.generalized import GeneralizedProcess
 from robustdesign.simulation.loop_diagram import Control, near_rest, sample_time_of
 from robustdesign.simulation.plan import Plan
 from robustdesign.simulation.process import Process
@@ -55,12 +58,12 @@ class Scenario:
         self._is_nominal = name == "nominal" and name not in plants
         self._check_uncertainty()
         self._worst_of = self._find_worst_of()
-        process = _stated_process(plan, plants.get(name, problem.plant), problem.plant, name)
+        process = _stated_process(plan, problem, plants, name)
         self._process = process.with_actuators(plan.actuators)
         if process.plant.dt:
             sample_time_of(process, process.plant.dt, plan.duration)
         if self.needs_analysis:
-            self._process = self._process.perturbed(process.plant.system, "worst case")
+            self._process = self._process.linearized("worst case")
         self._experiment = Experiment(plan, self._process)
         self._reference: tuple[str, ControllerFamily] | None = None
 
@@ -84,7 +87,9 @@ class Scenario:
         names = self._experiment.scoring.names(self._process)
         paths: list[tuple[str, ...]] = [(key, name) for key in names for name in names[key]]
         if self.plan.samples:
-            drawn = [path for path in paths if path[1] not in self._process.monitored]
+            # Random plants are linear models, which lack a nonlinear one's monitored outputs.
+            lost = self._process.monitored if self._process.model else ()
+            drawn = [path for path in paths if path[1] not in lost]
             paths += [("samples", *path, part) for path in drawn for part in Spread.model_fields]
         if self._reference and not self.needs_analysis:
             paths.append(("jm",))
@@ -181,6 +186,8 @@ class Scenario:
         runs: list[Response] = []
         drawn: list[Curves] = []
         for process in self._random:
+            if runs and out_of_time():
+                break
             verdict = STABLE if robust else process.stability(control.controller)
             wanted = curves and len(drawn) < _DRAWN_SAMPLES
             runs.append(self._experiment.run(process, control, verdict, wanted, sample=True))
@@ -233,18 +240,27 @@ class Scenario:
             return find_name(self.plan.worst_of, [*self._problem.performance_names, "rs"], "figure")
 
 
-def _stated_process(plan: Plan, plant: Plant, design: Plant, name: str) -> Process:
-    words = [name]
-    if plan.parameters:
-        with at("parameters"):
-            plant = plant.with_parameters(plan.parameters)
-        words += [f"{key} = {value:g}" for key, value in plan.parameters.items()]
+def _stated_process(
+    plan: Plan, problem: Problem, plants: Mapping[str, Plant], name: str
+) -> Process:
+    """Return the plant of this name, with the parameters and input gains that the plan states."""
+    words = [name, *(f"{key} = {value:g}" for key, value in plan.parameters.items())]
     if plan.input_gains:
         words.append("input gains " + " and ".join(f"{gain:g}" for gain in plan.input_gains))
-    with at("plant"):
-        process = Process.of(
-            plant, design, ", ".join(words[len(words) > 1 and name == "nominal" :])
-        )
+    description = ", ".join(words[len(words) > 1 and name == "nominal" :])
+    process: Process
+    if isinstance(problem, UserInterconnection):
+        with at("plant"):
+            member = problem.members([name])[-1] if name in plants else problem
+        with at("parameters"):
+            system = member.perturbed(plan.parameters, {})
+        process = GeneralizedProcess.around(problem, system, description)
+    else:
+        plant = plants.get(name, problem.plant)
+        with at("parameters"):
+            plant = plant.with_parameters(plan.parameters) if plan.parameters else plant
+        with at("plant"):
+            process = Process.of(plant, problem.plant, description)
     if not plan.input_gains:
         return process
     if len(plan.input_gains) not in (1, len(process.inputs)):

@@ -45,7 +45,7 @@ def refine(
     each output for a unit of each input and disturbance.
     """
     best, change = sketch(circuit, schedule), np.inf
-    if best.ending is Ending.TOO_LONG:
+    if best.ending in (Ending.TOO_LONG, Ending.OUT_OF_TIME):
         return best, change
     before, still = None, []
     if best.ending is Ending.FINISHED:

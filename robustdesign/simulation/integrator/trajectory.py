@@ -1,11 +1,13 @@
 """One pass through a scenario at one tolerance, and the piecewise cubics that it leaves."""
 
+import time
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
+from robustdesign.common.budget import out_of_time
 from robustdesign.simulation.integrator import stepper
 from robustdesign.simulation.integrator.diagram import Circuit, Function
 from robustdesign.simulation.integrator.stages import SPAN, Network, Stages
@@ -17,6 +19,8 @@ _MOST_BYTES = 400e6
 # Steps longer than a delay make it an unknown of Newton's method, whose cost is cubic.
 _FEW_DELAYS = 6
 _SLOW_ITERATION = 3
+# In seconds: a pass this short is finished, though the time limit has passed.
+_GRACE = 0.05
 
 
 class Ending(Enum):
@@ -29,6 +33,7 @@ class Ending(Enum):
         "it needs too many steps; the loop may chatter, or oscillate very fast for its duration"
     )
     UNRESOLVED = "the response is over within a billionth of the duration; shorten the duration"
+    OUT_OF_TIME = "the time limit was reached"
     UNSETTLED = "the result keeps changing as the steps are shortened"
 
 
@@ -96,12 +101,18 @@ def integrate(
     attempts = 1 + int(2e7 / (net.read.size * (1 + len(stages.gains))))
     most_steps = min(MOST_STEPS, _MOST_BYTES // past.cubics[0].nbytes)
 
-    ending = None
+    ending, grace = None, time.time() + _GRACE
     with np.errstate(all="ignore"):
         functions.linearize(stages.signals[0], past.peaks)
         while ending is None:
             status = stepper.advance(net, schedule, stages, past, scratch, clocks, attempts)
-            if status == stepper.EVALUATE:
+            if (
+                status in (stepper.EVALUATE, stepper.PAUSED)
+                and time.time() > grace
+                and out_of_time()
+            ):
+                ending = Ending.OUT_OF_TIME
+            elif status == stepper.EVALUATE:
                 functions.evaluate(3 if clock["h"] else 1)
                 if clock["iteration"] % _SLOW_ITERATION == 0:
                     functions.linearize(stages.signals[1], past.peaks)

@@ -140,12 +140,8 @@ class StudyTable(Table):
                 "performance",
             )
         for key in ("scenarios", "actuators"):
-            if getattr(self, key):
-                raise InputError(
-                    "a plant with [interconnection] is not simulated, since it does not say which "
-                    "signals are physical; simulate the controller in a study of the plant alone",
-                    key,
-                )
+            if getattr(self, key) and not self.controllers:
+                raise InputError("only a loop is simulated, and the study has no controller", key)
         if self.plant.measured:
             raise InputError("with [interconnection], use its measurements", "plant", "measured")
 
