@@ -25,10 +25,14 @@ from robustdesign.synthesis.smooth_bound import smooth_bound
 
 _LIGHT_DAMPING = 0.1
 _MOST_SCANS = 10
-_MOST_STEPS = 15
+_STEPS_PER_SCAN = 15
+_STALL_STEPS = 4
+# Steps after which a peak this much higher shows between two frequencies are undone.
 _FAR_OFF = 0.1
+# A goal joins the descent when it reaches this share of the worst one.
 _CONTENDING = 0.9
-_STALL_STEPS = 5
+# The steps between two scans must close this share of the gap to a hopeless level.
+_HOPEFUL_SHARE = 0.25
 
 
 class Design(NamedTuple):
@@ -69,29 +73,42 @@ class Descent:
         self._is_cold = True
         self._peaks = [0.0] * len(self._criteria)
 
-    def run(self, sharpnesses: Sequence[float]) -> Design:
-        """Minimise at each sharpness in turn, and return the best design that is truly stable."""
+    def run(self, sharpnesses: Sequence[float], hopeless: float = math.inf) -> Design:
+        """Minimise at each sharpness in turn, and return the best design that is truly stable.
+
+        The descent is given up once it is no longer closing in on the goal's value `hopeless`.
+        """
         with np.errstate(all="ignore"):
             self._scan(min(sharpnesses, default=math.inf), with_limits=False)
-            best = self._design()
+            self._best = self._design()
             for sharpness in sharpnesses:
-                for _ in range(_MOST_SCANS):
-                    if out_of_time():
-                        return best._replace(frequencies=self._design().frequencies)
-                    before, sweeps, level = self._design(), dict(self._sweeps), self._level()
-                    ended = self._minimize(Objective(self._problem, sharpness, level / 100))
-                    missed = self._scan(sharpness)
-                    if not self._problem.is_stable(self._controller):
-                        return best
-                    if missed > _FAR_OFF and self._merit(self._peaks) > self._merit(before.peaks):
-                        self._go_back(before, sweeps, sharpness)
-                    if best.controller is self._controller or self._merit(
-                        self._peaks
-                    ) < self._merit(best.peaks):
-                        best = self._design()
-                    if ended and missed < 1 / sharpness and self._level() > level / 20:
-                        break
-        return best._replace(frequencies=self._design().frequencies)
+                if not self._converge(sharpness, hopeless):
+                    break
+        return self._best._replace(frequencies=self._design().frequencies)
+
+    def _converge(self, sharpness: float, hopeless: float) -> bool:
+        """Alternate steps with scans for missed peaks. Return whether to go on."""
+        for _ in range(_MOST_SCANS):
+            if out_of_time():
+                return False
+            before, sweeps, level = self._design(), dict(self._sweeps), self._level()
+            ended = self._minimize(Objective(self._problem, sharpness, level / 100))
+            missed = self._scan(sharpness)
+            if not self._problem.is_stable(self._controller):
+                return False
+            is_undone = missed > _FAR_OFF and self._merit(self._peaks) > self._merit(before.peaks)
+            if is_undone:
+                self._go_back(before, sweeps, sharpness)
+            merit, is_same = self._merit(self._peaks), self._best.controller is self._controller
+            if is_same or merit < self._merit(self._best.peaks):
+                self._best = self._design()
+            gain, gap = math.log(level / self._level()), math.log(self._level() / hopeless + 1e-300)
+            if gap > 0 and gain < _HOPEFUL_SHARE * gap and not (is_undone and gap < 1):
+                return False
+            # A goal that has fallen this far is close to the floor of its cost, and gets a new one.
+            if ended and missed < 1 / sharpness and gain < 3:
+                break
+        return True
 
     def _go_back(self, design: Design, sweeps: dict[int, Sweep], sharpness: float) -> None:
         """Undo steps that only pushed a peak between two frequencies, and keep the finer grid."""
@@ -130,7 +147,7 @@ class Descent:
     def _start(self, objective: Objective) -> Iterate:
         """Read the controller. Scalings that start from nothing get a blunt maximum first."""
         sweeps = list(self._sweeps.values())
-        for sharpness in (4, 4, 30) if self._is_cold else ():
+        for sharpness in (4, 20) if self._is_cold else ():
             blunt = Objective(self._problem, sharpness, self._level() / 100)
             blunt.settle(blunt.read(self._controller, sweeps), everywhere=True)
         self._is_cold = False
@@ -138,12 +155,12 @@ class Descent:
 
     def _minimize(self, objective: Objective) -> bool:
         """Take some Newton steps, and return whether they reached a minimum."""
-        tolerance = 0.02 / objective.sharpness + 2e-5
+        tolerance = 0.04 / objective.sharpness + 2e-5
         poles = self._problem.poles(self._controller)
         self._resolve(poles)
         iterate, peaks = objective.settle(self._start(objective))
         trail: list[float] = []
-        for _ in range(_MOST_STEPS):
+        for _ in range(_STEPS_PER_SCAN):
             trail.append(iterate.cost)
             if len(trail) > _STALL_STEPS and trail[-_STALL_STEPS - 1] - trail[-1] < tolerance:
                 return True

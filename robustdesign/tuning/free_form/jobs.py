@@ -42,12 +42,13 @@ class Attempt(Polish):
     """Make a start of `order` states, and descend from it until its promise can be judged.
 
     The start is a D-K controller reduced, the trial `start` reduced or grown, or a random one.
-    `variant` picks among the ways of doing each.
+    `variant` picks among the ways of doing each. Above the value `hopeless` it may be given up.
     """
 
     order: int = 0
     recipe: Recipe = "riccati"
     variant: int = 0
+    hopeless: float = math.inf
 
     def _optimize(self, evaluator: TrialEvaluator) -> Trial:
         design = design_of(evaluator, self.goal)
@@ -56,7 +57,7 @@ class Attempt(Polish):
                 start = stabilized(design.problem, self._start(design))
                 if (rate := growth_rate(design.problem, start)) >= 0:
                     return Trial(point_of(start), instability=min(rate, HOPELESS))
-                found = Descent(design.problem, start, self.frequencies).run(_ROUGH)
+                found = Descent(design.problem, start, self.frequencies).run(_ROUGH, self.hopeless)
         except UNUSABLE:
             return Trial(point_of(self._drawn(design)), instability=HOPELESS)
         return _trial_of(design, self, found)
@@ -97,6 +98,7 @@ class Refine(Polish):
 
     order: int = 0
     finest: bool = False
+    hopeless: float = math.inf
 
     def _optimize(self, evaluator: TrialEvaluator) -> Trial:
         design = design_of(evaluator, self.goal)
@@ -125,7 +127,7 @@ class Refine(Polish):
                     frequencies.add(omega)
                 if seen <= limit < value < seen * (1 + 10 * _MISSED):
                     factors[path], again = factors.get(path, 1.0) * seen / value, True
-            if not again or time.time() > self.deadline:
+            if not again or level > self.hopeless or time.time() > self.deadline:
                 break
         return min(checked, key=self.goal.rank)
 
@@ -138,7 +140,7 @@ class Refine(Polish):
     ) -> Design:
         with until(self.deadline):
             start = rearranged(controller, problem.region)
-            found = Descent(problem, start, frequencies).run(sharpnesses)
+            found = Descent(problem, start, frequencies).run(sharpnesses, self.hopeless)
         return found._replace(controller=rearranged(found.controller, problem.region))
 
 

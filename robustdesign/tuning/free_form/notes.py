@@ -43,18 +43,16 @@ def notes_on_synthesis(search: OrderSearch, best: Trial | None) -> list[str]:
             f"A lower order did as well, so {idle} state{'s are' if idle > 1 else ' is'} idle."
         )
     if np.abs(np.linalg.eigvals(a)).max(initial=0) > 0.9 * radius:
-        source = (
-            "max_pole"
-            if family.max_pole
-            else f"by default {POLE_RANGE:g} times the loop's fastest dynamics"
-        )
+        source = f"by default {POLE_RANGE:g} times the loop's fastest dynamics"
+        if family.max_pole or family.dt:
+            source = "max_pole" if family.max_pole else f"{source}, or z = -0.9"
         notes.append(
             f"A pole of the controller is at its bound, {radius:.4g} ({source}). "
             "Set max_pole to what the hardware can follow."
         )
     if np.abs(design.problem.poles(controller)).max(initial=0) > design.problem.fastest_loop / 2:
         notes.append(
-            "The problem is singular: the figure keeps falling as the gain rises, so the search "
+            "The problem is singular: nothing in it keeps the gain from rising, so the search "
             "stopped at a very fast loop. Add a weight on the effort, "
             "measurement noise, or an uncertainty that grows with frequency."
         )

@@ -28,6 +28,9 @@ GOOD_ENOUGH = 0.02
 # A rough descent ends about this much above its minimum.
 _ROUGHNESS = 0.02
 _WORTHWHILE = 1e-3
+# Descents are cut short this far above the best: at the wanted order, and at the orders below it.
+_CLOSE_BEHIND = 1.05
+_FAR_BEHIND = 1.5
 _HIGHEST_CHOSEN_ORDER = 20
 _MOST_EXTRA_ROUNDS = 4
 _NO_TRIAL = Trial(())
@@ -48,6 +51,7 @@ class OrderSearch(Search):
         assert isinstance(family, StateSpaceFamily) and isinstance(space, MatrixSpace)
         self.order, self._family, self._space = family.order, family, space
         self._limit = math.inf
+        self._refined: dict[tuple[str, int], Rank] = {}
 
     def best(self, goal: Goal) -> Trial | None:
         """Return the best checked trial of the result's order, the earliest of equals."""
@@ -194,6 +198,13 @@ class OrderSearch(Search):
             # The second is worth refining if it is close behind, and yet not the same minimum.
             gap = goal.promise(hopeful[1])[1] / goal.promise(hopeful[0])[1] - 1
             hopeful = hopeful[: 1 + (_WORTHWHILE < gap < _ROUGHNESS / 2)]
+        # A start that looks no better than one already refined leads to no better minimum.
+        refined = self._refined.get((repr(goal), order))
+        hopeful = [
+            trial for trial in hopeful if beats(goal.promise(trial), refined, _WORTHWHILE / 2)
+        ]
+        if hopeful:
+            self._refined[repr(goal), order] = goal.promise(hopeful[0])
         self._spend([self._refine(goal, trial) for trial in hopeful], goal)
 
     def _spend(self, jobs: Sequence[Job], goal: Goal) -> list[Trial]:
@@ -206,11 +217,40 @@ class OrderSearch(Search):
         self, goal: Goal, order: int, recipe: Recipe, variant: int, start: Trial = _NO_TRIAL
     ) -> Attempt:
         key = self._key("attempt", goal, order, recipe, variant, start.key)
-        return Attempt(key, goal, start, Rivals(), (), self.deadline, order, recipe, variant)
+        return Attempt(
+            key,
+            goal,
+            start,
+            Rivals(),
+            (),
+            self.deadline,
+            order,
+            recipe,
+            variant,
+            self._hopeless(goal, order),
+        )
 
     def _refine(self, goal: Goal, start: Trial, order: int = 0, finest: bool = False) -> Refine:
         key = self._key("refine", goal, start.key, order, finest)
-        return Refine(key, goal, start, Rivals(), (), self.deadline, order, finest)
+        return Refine(
+            key,
+            goal,
+            start,
+            Rivals(),
+            (),
+            self.deadline,
+            order,
+            finest,
+            math.inf if finest else self._hopeless(goal, self._order(start)),
+        )
+
+    def _hopeless(self, goal: Goal, order: int) -> float:
+        """Return the value above which a descent at this order is not worth finishing."""
+        is_wanted = self.order is not None and order >= self.order
+        mark = self._mark(goal, order if is_wanted else MOST_STATES)
+        if mark is None or mark[0] != FEASIBLE or not design_of(self.evaluator, goal).is_complete:
+            return math.inf
+        return mark[1] * (_CLOSE_BEHIND if is_wanted else _FAR_BEHIND) or math.inf
 
     def _leader(
         self, goal: Goal, low: int, high: int | None = None, checked: bool = False
