@@ -96,7 +96,7 @@ class Setup:
 
     def held_on(self, name: str) -> list[str]:
         """Return the other plants on which the goal and the limits of a controller hold."""
-        names = getattr(self.table.controllers[name].goal, "plants", ())
+        names = self.table.controllers[name].goal.plants
         with at("controllers", name, "plants"):
             return [other.name for other in self.problem.members(names)[1:]]
 
@@ -125,7 +125,8 @@ class Setup:
     def tasks(self) -> list[Task]:
         """Return what `tune` works on: each controller with a goal, or lacking a value.
 
-        If no controller has a goal, that is every one with a free parameter.
+        If no controller has a goal, that is every one with a free parameter. One that has a free
+        parameter and names `plants` is always tuned.
         """
         if not self.problem.has_controller:
             raise InputError("there is nothing to tune; add a table such as [controllers.main]")
@@ -133,7 +134,8 @@ class Setup:
         tasks = [
             self._task(name)
             for name, structure in self.structures.items()
-            if name in stated or (_is_free(structure) if not stated else _lacks_values(structure))
+            if name in stated
+            or (_is_free if not stated or self.held_on(name) else _lacks_values)(structure)
         ]
         if not any(task.free for task in tasks):
             raise InputError(
@@ -151,7 +153,7 @@ class Setup:
 
 def completed_values(structure: ControllerFamily, given: Mapping[str, float]) -> dict[str, float]:
     """Return a value for every parameter: the given one, else the stated one, else a start."""
-    values = {}
+    structure, values = structure.sized_for(given), {}
     for typed, value in given.items():
         with at("parameters", typed):
             values[find_name(typed, structure.parameters, "parameter")] = to_number(value)

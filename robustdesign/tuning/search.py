@@ -138,10 +138,16 @@ class GlobalSearch(Search):
             optima.append((trial.point, goal.rank(trial)))
 
     def _mark(self, goal: Goal) -> Rank | None:
-        """Return what a polish must beat on the grid, where the best trial looks a bit better."""
+        """Return what a polish must beat on the grid, where the best trial looks a bit better.
+
+        With real parameters it can look worse there, since the check divides their ranges.
+        """
         best = self.best(goal)
         if best is None:
             return None
+        if any(map(self.evaluator.has_real_blocks, goal.paths)):
+            is_first = not any(trial.checked and trial.origin == "polish" for trial in self.trials)
+            return self._promises.get(repr(goal), None if is_first else goal.rank(best))
         return min(goal.rank(best), self._promises.get(repr(goal), goal.rank(best)))
 
     def _has_feasible(self, goal: Goal) -> bool:
