@@ -8,7 +8,7 @@ from robustdesign.common.names import by_known_name
 from robustdesign.loop.stability.result import Stability
 from robustdesign.simulation.indices import Scoring, draw
 from robustdesign.simulation.integrator.refinement import PROMISED, refine, sketch
-from robustdesign.simulation.integrator.trajectory import Ending, Trajectory
+from robustdesign.simulation.integrator.trajectory import Ending, Trajectory, integrate
 from robustdesign.simulation.loop_diagram import Control, Wired, close_loop
 from robustdesign.simulation.plan import Plan
 from robustdesign.simulation.process import Process
@@ -20,6 +20,8 @@ _POINTS_OF_A_SAMPLE = 120
 # In time constants of the growth: how long an unstable loop is drawn, and a saturated one watched.
 _DRAWN_GROWTH = 6.0
 _WATCHED_GROWTH = 30.0
+# The fewest steps, and the tolerance, with which it is watched.
+_WATCHING_PASS = 96, 2e-3
 _NO_SETPOINTS = "a generalised plant has no set points; move its inputs ({}) under disturbances"
 
 
@@ -96,7 +98,9 @@ class Experiment:
         if not any(actuator.limited for actuator in process.actuators) or not process.growth_rate:
             return False
         later = self.plan.duration + _WATCHED_GROWTH / process.growth_rate
-        sequel = sketch(wired.circuit, held_until(self.schedule, later))
+        # Errors are measured against the signals so far: against what they will grow to, the steps
+        # would be so long that the implicit method damps the growth.
+        sequel = integrate(wired.circuit, held_until(self.schedule, later), *_WATCHING_PASS)
         rows = list(wired.circuit.rows["errors"])
         growth = sequel.peaks[rows].max() > 1e6 * run.peaks[rows].max()
         return bool(growth) or sequel.ending is Ending.RAN_AWAY

@@ -138,3 +138,10 @@ def test_a_sine_that_ends_at_a_crossing_has_not_settled():
     sine = {"y1": {"sine": 1, "omega": 1}}
     response = simulate("1/s", "1", duration=7.75 * np.pi, setpoints=sine)
     assert response.steady_state_error["y1"] < 1e-4 and response.settling_time["y1"] == np.inf
+
+
+def test_an_unstable_plant_that_has_escaped_its_limit_has_no_indices():
+    # Once y is above 1.5, no input within the limits brings 1/(s - 1) back.
+    table = {"type": "imc", "parameters": {"lambda": 0.85311}}
+    run = {"duration": 30, "setpoints": {"y1": 1}, "actuators": {"u1": {"min": -1.5, "max": 3}}}
+    assert simulate("exp(-0.2s)/(s-1)", table, **run).diverged
