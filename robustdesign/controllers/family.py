@@ -23,7 +23,7 @@ Values = Mapping[str, float]
 T = TypeVar("T")
 
 # A reduced model leaves resonances out, so on one these slower starts are tried too.
-_CAUTIOUS = (100.0, 1e3, 1e4)
+_CAUTIOUS = (100.0, 1e3)
 
 
 class Recent(Generic[T]):

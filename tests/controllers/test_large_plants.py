@@ -64,3 +64,11 @@ def test_a_reduced_model_keeps_integrators_delays_and_its_stated_error():
         error = np.abs(model.system.response(omega) - plant.response(omega)).max() / peak
         assert error == pytest.approx(model.error, rel=0.1, abs=1e-9)
     assert model.error < 1e-7
+
+
+def test_a_pid_starts_stable_on_resonances_that_its_rule_takes_for_lags():
+    modes = np.geomspace(2, 4e4, 60)
+    a = block_diag(*[[[-0.015 * w, w], [-w, -0.015 * w]] for w in modes])
+    c = np.zeros((1, 120))
+    c[0, ::2] = np.random.default_rng(2).choice([1, -1], 60) * np.sqrt(modes)
+    assert is_stable(make("pid", control.ss(a, np.tile([[0.0], [1.0]], (60, 1)), c, 0)))

@@ -33,6 +33,8 @@ from robustdesign.systems.transfer_matrix import TransferMatrix
 _FILTER_RATIO = 10.0
 # A tuning rule needs only a rough model of a large plant.
 MODEL_ERROR = 1e-2
+# On such a model, all starting points are slowed by the first of these factors that is stable.
+_CAUTION = (1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6, 1e7)
 # What a term contributes when an element lacks it, or the user does not name it.
 _DEFAULTS = {"kp": 0, "ki": 0, "kd": 0, "ti": np.inf, "td": 0, "tf": 0, "n": _FILTER_RATIO}
 _DEFAULTS |= {"b": 1, "c": 1}
@@ -88,11 +90,18 @@ class PidFamily(ContinuousFamily):
         for output, input_ in self.pairs.items():
             self._decoupler[:, output] *= self.gain[output, input_]
         self._defaults = dict(_DEFAULTS)
+        self._caution = 1.0
         self.parameters = resolve_parameters(table.parameters, self._suggestions(typed))
         self._slots = np.array(
             [[self._slot(stem, element) for element in self.elements] for stem in _DEFAULTS]
         )
         self._weighted = bool(stems & {"b", "c"})
+        if self.basis.note:
+            # The rules take a resonance for a lag, and may then be far too bold.
+            paired = self._paired()
+            starts = ((x, self.values_of(self._loops(x), paired)) for x in _CAUTION)
+            self._caution = next((x for x, start in starts if self._seems_stable(start)), 1.0)
+            self.parameters = resolve_parameters(table.parameters, self._suggestions(typed))
 
     @property
     def pid_loops(self) -> tuple[PidLoop, ...]:
@@ -178,7 +187,7 @@ class PidFamily(ContinuousFamily):
                     "leave it out of `pairing`"
                 )
             derivative = any("D" in e.terms for e in self.elements if e.output == output)
-            loops[output] = simc(element, derivative, slowness, time)
+            loops[output] = simc(element, derivative, slowness * self._caution, time)
         return loops
 
     def _in_form(self, element: _Element, loop: SeriesPid, factor: float) -> dict[str, float]:
@@ -221,14 +230,19 @@ class PidFamily(ContinuousFamily):
 
     def guesses(self) -> list[dict[str, float]]:
         """Return SIMC loops of several speeds; for a full matrix, behind a static decoupler too."""
-        paired = np.zeros(self.shape)
-        paired[list(self.pairs.values()), list(self.pairs)] = 1
+        paired = self._paired()
         usual = _MULTILOOP_SLOWNESS if len(self.pairs) > 1 else _SINGLE_LOOP_SLOWNESS
         return [
             self.values_of(loops, mixing)
-            for loops in map(self._loops, self.slowness(usual))
+            for loops in map(self._loops, usual)
             for mixing in ([self._decoupler, paired] if self.full else [paired])
         ]
+
+    def _paired(self) -> RealArray:
+        """Return 1 where an input is paired with an output, and 0 elsewhere."""
+        paired = np.zeros(self.shape)
+        paired[list(self.pairs.values()), list(self.pairs)] = 1
+        return paired
 
     def values_of(self, loops: Mapping[int, SeriesPid], mixing: RealArray) -> dict[str, float]:
         """Return the parameters that give each output its loop, times `mixing` at each input."""
