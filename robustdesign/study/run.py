@@ -3,7 +3,7 @@
 import math
 import platform
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
 from os import PathLike
@@ -13,7 +13,7 @@ import numpy as np
 
 from robustdesign.analysis import analyze_loop
 from robustdesign.analysis.plant_set import SetAnalysis, analyze_plant_set
-from robustdesign.common.budget import until
+from robustdesign.common.budget import out_of_time, until
 from robustdesign.common.errors import InputError, at, in_file
 from robustdesign.common.names import find_name
 from robustdesign.controllers import Controller
@@ -30,7 +30,8 @@ from robustdesign.study.published import compare
 from robustdesign.study.results import NO_CONTROLLER, ControllerResult, Results, Signals
 from robustdesign.study.setup import Setup, completed_values
 from robustdesign.study.study import Study, setup_of
-from robustdesign.tuning import Tuning, tune_tasks
+from robustdesign.tuning import Task, Tuning, tune_tasks
+from robustdesign.tuning.confirmation import confirmed
 
 _LIBRARIES = ("robustdesign", "numpy", "scipy", "numba", "cvxpy", "clarabel", "control", "optuna")
 _ANALYSIS_SECONDS = 3.0
@@ -144,6 +145,7 @@ def tune(
         seconds = settings.time_limit or math.inf
         end = time.time() + seconds + _ANALYSIS_GRACE
         seconds -= min(seconds / 3, _ANALYSIS_SECONDS * len(setup.structures))
+        is_kept = journal is not None or storage is not None
         tunings = tune_tasks(
             tasks,
             trials=settings.trials,
@@ -153,7 +155,7 @@ def tune(
             solver=solver,
             jobs=jobs,
             folder=None if journal is None else Path(journal),
-            fingerprints={task.name: fingerprint(setup, task) for task in tasks},
+            fingerprints={task.name: fingerprint(setup, task) for task in tasks if is_kept},
             storage=storage,
             scheduler=scheduler,
             progress=progress,
@@ -163,7 +165,18 @@ def tune(
                 values[name] = tuning.parameters
         with in_file(setup.file), until(end):
             results = _evaluate(setup, values, tunings, solver, jobs, seed)
+            results = _with_final_statuses(results, tasks, cut_short=out_of_time())
     return _marking_untuned(results, setup, tuned)
+
+
+def _with_final_statuses(results: Results, tasks: Sequence[Task], cut_short: bool) -> Results:
+    controllers = dict(results.controllers)
+    for task in tasks:
+        result = controllers[task.name]
+        assert result.tuning is not None
+        tuning = confirmed(result.tuning, task, result, result.scenarios, cut_short)
+        controllers[task.name] = result.model_copy(update={"tuning": tuning})
+    return results.model_copy(update={"controllers": controllers})
 
 
 def _check_solver(solver: str, jobs: int | None) -> None:

@@ -110,6 +110,7 @@ class Tuning(Record):
     Attributes
     ----------
     status : {"feasible", "infeasible", "unbounded", "unstable"}
+        It comes from the final analysis of the parameters, not from the search.
         "infeasible": `parameters` is the closest point, and `broken` says what it misses.
         "unbounded": the goal is infinite for every stable controller found.
         "unstable": no stable loop was found, and `parameters` is None.
@@ -120,7 +121,7 @@ class Tuning(Record):
     goal : list of str
         The quantities whose worst was lowered; empty with only limits or targets.
     value : float or None
-        That worst, as checked by the search; None without a goal or a stable loop.
+        That worst, for these parameters; None without a goal or a stable loop.
     start_value : float or None
         The same at the stated values, if they are complete, stable and meet every limit.
     binding : list of str

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
-from robustdesign.simulation import Scenario
+from robustdesign.simulation import Response, Scenario
 from robustdesign.tuning.fastest import fastest_goal
 from robustdesign.tuning.goal import Goal
 
@@ -127,6 +127,15 @@ class Task:
             for name, scenario in (scenarios or {}).items()
             if any(q.kind == "index" and q.source == name for q in self.quantities.values())
         }
+
+    def index_in(self, response: Response, path: str) -> float:
+        """Return a figure of a scenario as the goal counts it; infinite if it has no value."""
+        value: Any = response
+        for key in self.quantities[path].index:
+            value = value.get(key) if isinstance(value, dict) else getattr(value, key, None)
+        if value is None or not math.isfinite(value):
+            return math.inf
+        return float(value if path in self.goal.targets else abs(value))
 
     def on_each(self, path: str) -> list[str]:
         """Return the paths of a quantity on every plant on which the goal holds."""

@@ -29,7 +29,7 @@ from robustdesign.tuning.local.evaluator import TrialEvaluator
 _WORTH_WORKERS_SECONDS = 6.0
 _QUICK_JOBS_PER_CALL = 4
 # The calling thread draws all the jobs, so Optuna samples while the workers are polishing.
-STREAMING = {"return_as": "generator_unordered", "batch_size": 1, "pre_dispatch": "all"}
+_STREAMING = {"return_as": "generator_unordered", "batch_size": 1, "pre_dispatch": "all"}
 
 
 class Workers:
@@ -75,10 +75,11 @@ class Processes(Workers):
         if packed is None:
             yield from super().run(evaluator, waiting)
             return
+        calls = (delayed(run_batch)(packed, batch) for batch in batches(waiting))
         try:
-            with _abandoning_quietly(self._parallel()(calls(packed, waiting))) as batches:
-                for batch in batches:
-                    yield from batch
+            with _abandoning_quietly(self._parallel()(calls)) as results:
+                for trials in results:
+                    yield from trials
         except BrokenExecutor:
             raise SolverError(
                 "a worker process died, perhaps for lack of memory; the same command with "
@@ -93,7 +94,7 @@ class Processes(Workers):
     def _parallel(self) -> Parallel:
         with parallel_config(backend="loky", inner_max_num_threads=1):
             return Parallel(
-                self._count, initializer=_follow_parent, initargs=(os.getpid(),), **STREAMING
+                self._count, initializer=_follow_parent, initargs=(os.getpid(),), **_STREAMING
             )
 
     def _start(self, packed: bytes) -> None:
@@ -113,19 +114,19 @@ def pack(evaluator: TrialEvaluator) -> bytes | None:
         return None
 
 
-def calls(packed: bytes, jobs: Iterable[Job]) -> Iterator[Any]:
-    """Yield joblib calls that each return a list of trials. Quick jobs travel together."""
+def batches(jobs: Iterable[Job]) -> Iterator[list[Job]]:
+    """Yield the jobs in lists that travel together: a polish alone, and several quick ones."""
     quick: list[Job] = []
     for job in jobs:
         if isinstance(job, Polish):
-            yield delayed(_run)(packed, [job])
+            yield [job]
             continue
         quick.append(job)
         if len(quick) == _QUICK_JOBS_PER_CALL:
-            yield delayed(_run)(packed, quick)
+            yield quick
             quick = []
     if quick:
-        yield delayed(_run)(packed, quick)
+        yield quick
 
 
 @contextmanager
@@ -151,7 +152,8 @@ def _unpack(packed: bytes) -> TrialEvaluator:
     return _unpacked.evaluator
 
 
-def _run(packed: bytes, jobs: list[Job]) -> list[Trial]:
+def run_batch(packed: bytes, jobs: list[Job]) -> list[Trial]:
+    """Run jobs in a worker, on the task that `pack` gave."""
     evaluator = _unpack(packed)
     return [job.run(evaluator) for job in jobs]
 
