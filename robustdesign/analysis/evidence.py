@@ -31,6 +31,8 @@ def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | N
     size = perturbation.size
     if not 0 < size < math.inf:
         return None
+    if loop.data is not None and (case := _singular_on_data(loop, perturbation)) is not None:
+        return case
     factors = list(_BEYOND)
     if 1 / _BEYOND[-1] < size < 1 + 1e-6:
         factors.insert(sum(factor * size < 1 for factor in _BEYOND if factor > 1), 1 / size)
@@ -46,6 +48,20 @@ def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | N
             exact = {"size": 1.0} if factor == 1 / size else {}
             return case.model_copy(update={"check": verdict.reason, **exact})
     return None
+
+
+def _singular_on_data(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | None:
+    """Return `perturbation` if it puts the measured response on the critical point."""
+    case, omega = worst_case(loop.problem, perturbation), np.array([perturbation.omega])
+    deltas = {name: record.system() for name, record in case.perturbations.items()}
+    data = loop.problem.perturbed_open_loop(case.parameters, deltas).data
+    assert data is not None
+    data = data if data.dt or not loop.dt else data.held(loop.dt)
+    gain = data.response(omega)[..., 0] @ loop.controller.response(omega).feedback[..., 0]
+    if np.abs(1 + np.linalg.eigvals(gain)).min() > 1e-6:
+        return None
+    check = f"unstable on the data: a closed-loop pole lies on the axis, at {omega[0]:.4g}"
+    return case.model_copy(update={"check": check})
 
 
 def gain_case(

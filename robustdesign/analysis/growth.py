@@ -40,6 +40,8 @@ class Growth(NamedTuple):
 def find_growth(closed: Interconnection) -> list[Growth]:
     """Return each place where mu is unbounded, whatever the band."""
     generalized, found = closed.generalized_plant, []
+    if closed.loop.data is not None:
+        return []
     if _has_runaway_disturbance(generalized):
         note = (
             "The figure is infinite: Gd has an unstable pole that G does not share, so the "

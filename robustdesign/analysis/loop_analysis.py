@@ -24,7 +24,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop
 from robustdesign.loop.generalized_plant import value_at
-from robustdesign.loop.problem import Problem
+from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.numerics.stacks import largest_gain
 from robustdesign.systems.state_space import LinearSystem
@@ -61,7 +61,8 @@ def analyze_loop(
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     overall: Peak = rs.beyond_band or rs
     speeds = {} if brief else find_speeds(loop)
-    verdict_on_set = False if destabilized(rs) else overall.upper < 1 or None
+    covered = (overall.certified or rs.on_data) and overall.upper < 1
+    verdict_on_set = False if destabilized(rs) else covered or None
     return LoopAnalysis(
         stable=True,
         reason=verdict.reason,
@@ -77,6 +78,7 @@ def analyze_loop(
         margins=None if brief else find_margins(loop),
         sensitivities=None if brief else _sensitivities(loop),
         notes=(
+            *_data_notes(problem, loop.dt),
             *_notes(loop, rs.upper, overall, verdict_on_set),
             *speed_notes(speeds, bool(problem.load_errors)),
         ),
@@ -93,6 +95,11 @@ def low_frequency_sensitivity(problem: Problem, controller: Controller) -> float
 
 
 def _slope_at_zero(loop: ClosedLoop) -> float:
+    if loop.data is not None:  # The lowest measured frequency stands in for 0.
+        lowest = np.array(loop.whole[:1])
+        return float(
+            largest_gain(loop.closed(loop.problem.peaks["S"]).response(lowest))[0] / lowest[0]
+        )
     series = loop.closed(loop.problem.peaks["S"]).expansion(0j)
     return float(np.linalg.norm(series.term(1), 2)) if series.orders.min() > 0 else math.inf
 
@@ -113,6 +120,20 @@ def _sensitivities(loop: ClosedLoop) -> Sensitivities:
         for function, requirement in problem.peaks.items()
     }
     return Sensitivities(omega=omega, gains=gains, limits=limits)
+
+
+def _data_notes(problem: Problem, dt: float) -> tuple[str, ...]:
+    data = problem.open_loop.data
+    if data is None:
+        return ()
+    omega = data.points(problem.with_band(ALL_FREQUENCIES).band_of(dt))
+    scope = (
+        f"The verdict and the figures hold on the data: {len(omega)} frequencies from "
+        f"{omega[0]:.4g} to {omega[-1]:.4g} rad per time unit, with {data.integrators} of the "
+        f"plant's poles at 0 and {data.unstable_poles} unstable, as stated. Nothing is proved "
+        "between or beyond these frequencies."
+    )
+    return (scope,)
 
 
 def _notes(

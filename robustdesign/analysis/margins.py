@@ -68,6 +68,8 @@ def _classical_margins(loop: ClosedLoop) -> ClassicalMargins:
     if loop.delay:
         steps = np.arange(1, _RIPPLE_POINTS) * 0.4 / loop.delay
         omega, resolved = np.union1d(omega, steps[steps < omega[-1]]), steps[-1]
+    if loop.data is not None:
+        omega, resolved = loop.grid(0, loop.whole), math.inf
     omega = omega[np.isfinite(gain(omega))]
     values = gain(omega)
 

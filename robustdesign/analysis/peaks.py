@@ -1,4 +1,9 @@
-"""The peak of mu over frequency: proved where the loop allows it, else sampled."""
+"""The peak of mu of one closed loop over frequency, by the method that suits the loop.
+
+A small rational loop is proved by a matrix pencil. Delays, sampling and large models are proved
+on intervals. A measured plant has only its own points. If no proof can begin, the peak is sampled,
+and a note says why.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ from robustdesign.common.budget import out_of_time
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.closed_response import closed_response
 from robustdesign.loop.closed_state_space import NoProof, realize
-from robustdesign.peak.api import proved_peak, sampled_peak
+from robustdesign.peak.api import peak_at_points, proved_peak, sampled_peak
 from robustdesign.peak.intervals.api import interval_peak
 from robustdesign.peak.rational_proof import MOST_PENCIL_STATES, PENCIL_STATES
 from robustdesign.peak.result import MuPeak
@@ -64,6 +69,15 @@ def _search(
     """
     loop, generalized = closed.loop, closed.generalized_plant
     parts = generalized.wiring.base, generalized.left, generalized.right, loop.controller.system
+    if kind_of(*parts) is ModelKind.MEASURED:
+        omega = loop.grid(0, band)
+        return (
+            peak_at_points(
+                omega, closed.response(omega), generalized.blocks, loop.solver, loop.jobs
+            ),
+            0.0,
+            (),
+        )
     order = sum(part.n_states for part in parts)
     proofs = [_by_intervals]
     if kind_of(*parts) is ModelKind.RATIONAL and not generalized.is_sampled_data:

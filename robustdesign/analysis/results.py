@@ -119,7 +119,10 @@ class PeakAnalysis(Peak):
     unbounded : bool
         Whether mu grows without limit, inside the band or beyond it. `notes` gives the cause.
     beyond_band : Peak or None
-        For RS: the peak over all frequencies, if the band hides a higher one.
+        For RS: the peak over all frequencies, if the band hides a higher one. For RS and RP of a
+        sampled loop: the bound with the aliases of the dynamic uncertainty. Verdicts rest on it.
+    on_data : bool
+        Whether the plant is a measured response, so that the peak is that over its points.
     confirmation : Confirmation or None
         The `lmi` solver's check of a peak from `fast`.
     worst_case : WorstCase or None
@@ -135,6 +138,7 @@ class PeakAnalysis(Peak):
     unbounded: bool = False
     notes: tuple[str, ...] = ()
     beyond_band: Peak | None = None
+    on_data: bool = False
     curve: MuCurve | None = None
     confirmation: Confirmation | None = None
     worst_case: WorstCase | None = None

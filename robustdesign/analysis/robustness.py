@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from robustdesign.analysis.aliases import peak_with_aliases
 from robustdesign.analysis.evidence import gain_case, unstable_case
 from robustdesign.analysis.growth import find_growth
 from robustdesign.analysis.peak_searches import Summit, search_peak
 from robustdesign.analysis.peaks import TOLERANCE
 from robustdesign.analysis.results import Confirmation, Peak, PeakAnalysis, WorstGain
-from robustdesign.analysis.worst_gain import find_worst_gain
+from robustdesign.analysis.worst_gain import find_worst_gain, gain_with_aliases
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop
 from robustdesign.loop.problem import Requirement
@@ -64,6 +65,10 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
     if growth and peak.upper < math.inf:
         notes.append("The figure is the peak over the band only, and changes with the band's ends.")
     fields: dict[str, Any] = {**peak.bounds(), "unbounded": bool(growth)}
+    fields["on_data"] = loop.data is not None
+    if aliased := peak_with_aliases(loop, requirement, peak):
+        fields["beyond_band"] = aliased[0]
+        notes.append(aliased[1])
     if quick:
         return PeakAnalysis(**fields, notes=tuple(notes))
 
@@ -79,7 +84,8 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
         inside = loop.band[0] <= overall.omega <= loop.band[1]
         worst = whole if overall.lower > peak.lower * (1 + TOLERANCE) else summit
         if overall.upper > upper * (1 + 2 * TOLERANCE) or (upper < 1 <= overall.upper):
-            fields["beyond_band"] = Peak(**overall.bounds())
+            if not aliased or overall.upper > aliased[0].upper:
+                fields["beyond_band"] = Peak(**overall.bounds())
             notes.append(
                 f"Over all frequencies RS is {'at most ' * inside}{overall.upper:.4g}, at "
                 f"{overall.omega:.4g}. The band hides that peak, but stability depends on it."
@@ -117,6 +123,7 @@ def robust_performance(
             notes += ("This figure is below 1 only because the band hides the peak of RS.",)
     else:
         gain, remarks = find_worst_gain(loop, requirement, (figure.omega, rs.omega))
+        gain = gain_with_aliases(loop, requirement, gain)
         gain = gain.model_copy(update={"certified": gain.certified and overall.certified})
         notes += tuple(f"For the worst gain: {remark}" for remark in remarks if remark not in notes)
     return figure.model_copy(update={"worst_gain": gain, "notes": notes})

@@ -27,7 +27,7 @@ _SMALL_OFFSET = 0.05
 def find_speeds(loop: ClosedLoop) -> dict[str, Speed]:
     """Return the speed of each controlled output; none where the loop has no loads to reject."""
     load = loop.problem.load
-    if load is None:
+    if load is None or loop.data is not None:  # Data do not reach frequency 0.
         return {}
     omega = loop.grid(20, loop.whole)
     omega = np.concatenate([omega[0] * np.array([1e-3, 1e-2, 1e-1]), omega])

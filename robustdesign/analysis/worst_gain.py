@@ -22,6 +22,7 @@ from robustdesign.analysis.peaks import TOLERANCE, find_peak
 from robustdesign.analysis.perturbations import Perturbation, worst_case
 from robustdesign.analysis.results import WorstGain
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.loop.aliases.plant import has_aliases, with_aliases
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
 from robustdesign.loop.closed_state_space import NoProof
 from robustdesign.loop.problem import Requirement
@@ -64,6 +65,21 @@ def find_worst_gain(
         certified=certified,
         worst_case=case.model_copy(update={"check": f"the weighted gain is {lower:.6g}"}),
     ), ()
+
+
+def gain_with_aliases(loop: ClosedLoop, requirement: Requirement, gain: WorstGain) -> WorstGain:
+    """Raise the upper bound of a sampled loop's worst gain to one that covers the aliases."""
+    generalized = loop.closed(requirement).generalized_plant
+    if not has_aliases(generalized) or gain.upper == math.inf:
+        return gain
+    try:
+        search = _GainSearch(Interconnection(loop, with_aliases(generalized, 1.0)))
+    except NoProof:  # The figure's own note gives the cause.
+        return gain.model_copy(update={"upper": math.inf, "certified": False})
+    search.gain, search.omega = gain.upper, loop.inner_frequency(gain.omega)
+    search.raise_to(loop.grid(loop.density / 2))
+    upper, certified = search.proved()
+    return gain.model_copy(update={"upper": max(upper, gain.upper), "certified": certified})
 
 
 def _over_parameters(
@@ -139,7 +155,7 @@ class _GainSearch:
     def _zoom(self) -> None:
         """Look ever more closely around the worst frequency."""
         low, high = self._closed.loop.band
-        for width in (0.2, 0.05, 0.012, 0.003):
+        for width in (0.2, 0.05, 0.012, 0.003) if self._closed.loop.data is None else ():
             if 0 < self.gain < math.inf:
                 self.raise_to(np.unique(np.clip(self.omega * np.exp(width * _ZOOM), low, high)))
 

@@ -18,7 +18,7 @@ from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.frequencies import frequency_grid
 from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant
-from robustdesign.loop.problem import Problem, Requirement
+from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time
 from robustdesign.ssv import MuSolver, parse_solver
 from robustdesign.systems.frequency_model import to_s_plane
@@ -39,6 +39,8 @@ class ClosedLoop:
         The problem's band, up to the Nyquist frequency.
     whole : tuple of float
         All frequencies that the loop has.
+    data : FrequencyData or None
+        The plant's measured response, if it is one. Then every grid is made of its points.
     delay : float
         The longest total delay that M can hold.
     features : ndarray
@@ -58,7 +60,8 @@ class ClosedLoop:
         self.density = 30 if self.is_fast else 5
         self.dt = sample_time(problem.open_loop, controller.system.dt)
         self.band = problem.band_of(self.dt)
-        self.whole = (0.0, math.pi / self.dt if self.dt else math.inf)
+        self.whole = problem.with_band(ALL_FREQUENCIES).band_of(self.dt)
+        self.data = problem.open_loop.data
         self.poles, self.decay = closed_loop_modes(problem.open_loop, controller)
         plant = problem.systems[0]
         self.delay = plant.n_outputs * (
@@ -80,6 +83,8 @@ class ClosedLoop:
 
     def inner_frequency(self, omega: float) -> float:
         """Move a frequency off 0, infinity and Nyquist's, to where M is much the same."""
+        if self.data is not None:
+            return omega
         speeds, top = np.abs(self.features), self.whole[1]
         if omega == math.inf:
             return 1e4 * float(speeds.max())
@@ -87,6 +92,8 @@ class ClosedLoop:
 
     def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
         """Return frequencies that cover `band`, by default the problem's."""
+        if self.data is not None:
+            return self.data.points(band or self.band)
         return frequency_grid(self.features, band or self.band, per_decade)
 
 
@@ -132,6 +139,8 @@ class Interconnection:
     @cached_property
     def expansions(self) -> list[Expansion]:
         """The series about each point of the axis where M may have a pole."""
+        if self.loop.data is not None:
+            return []
         poles = self.outer_poles
         on_axis = (np.abs(poles.real) <= 1e-7 * np.abs(poles)) & (poles.imag >= 0)
         found: list[Expansion] = []

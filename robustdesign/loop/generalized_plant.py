@@ -314,7 +314,10 @@ class OpenLoopResponse:
 
 
 def value_at(system: LinearSystem, s: ComplexArray) -> ComplexArray:
-    """Evaluate at points s, or a discrete system at ``exp(s dt)``."""
-    if not system.n_states and not len(system.delays):
+    """Evaluate at points s, or a discrete system at ``exp(s dt)``; data, on the axis only."""
+    if not system.n_states and not len(system.delays) and system.data is None:
         return np.repeat(system.d[:, :, None].astype(complex), len(s), axis=2)
-    return system.at(np.exp(s * system.dt) if system.dt else s)
+    values = system.at(np.exp(s * system.dt) if system.dt else s)
+    if system.data is not None:
+        values[:, : system.data.shape[1]] = system.data.response(s.imag)
+    return values

@@ -82,7 +82,7 @@ class Requirement:
 
     def band_of(self, dt: float) -> tuple[float, float]:
         """Return the band for a controller with sample time `dt`: it ends at Nyquist's."""
-        return _up_to_nyquist(self.band, sample_time(self.problem.open_loop, dt))
+        return _usable(self.band, self.problem.open_loop, dt)
 
     def generalized_plant(self, dt: float = 0.0) -> GeneralizedPlant:
         """Return P, as a controller with sample time `dt` sees it."""
@@ -290,7 +290,7 @@ class Problem(ABC):
 
     def band_of(self, dt: float) -> tuple[float, float]:
         """Return the band for a controller with sample time `dt`: it ends at Nyquist's."""
-        return _up_to_nyquist(self.band, sample_time(self.open_loop, dt))
+        return _usable(self.band, self.open_loop, dt)
 
     @cached_property
     def features(self) -> ComplexArray:
@@ -305,6 +305,8 @@ class Problem(ABC):
         if controller is not None:
             features = np.concatenate([features, controller.system.features])
             dt = dt or controller.system.dt
+        if self.open_loop.data is not None:
+            return self.open_loop.data.points(self.band_of(dt))
         return frequency_grid(features, self.band_of(dt), per_decade)
 
     @cached_property
@@ -313,6 +315,17 @@ class Problem(ABC):
 
     def _named(self, kind: RequirementKind, names: Sequence[str]) -> dict[str, Requirement]:
         return {name: Requirement(kind, name, self) for name in names}
+
+
+def _usable(band: tuple[float, float], plant: LinearSystem, dt: float) -> tuple[float, float]:
+    """Return the part of `band` that a loop has: up to Nyquist's frequency, and within any data."""
+    band = _up_to_nyquist(band, sample_time(plant, dt))
+    if plant.data is None:
+        return band
+    points = plant.data.points(band)
+    if len(points) < 2:
+        raise InputError(f"leaves fewer than two points of {plant.data}", "frequency")
+    return float(points[0]), float(points[-1])
 
 
 def _up_to_nyquist(band: tuple[float, float], dt: float) -> tuple[float, float]:

@@ -23,6 +23,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.loop.generalized_plant import GeneralizedPlant, Kind, NamedBlock, Wiring
 from robustdesign.loop.problem import Problem, Requirement, RequirementKind
 from robustdesign.numerics.spectra import reach
+from robustdesign.numerics.stacks import product
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Complex, Full
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of, vstack
@@ -170,7 +171,19 @@ class StandardLoop(Problem):
         self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
     ) -> LinearSystem:
         """Return `open_loop` likewise, with every mode that a stability test must see."""
-        return self._with_errors(self.plant.with_parameters(values).loop, deltas)
+        system = self._with_errors(self.plant.with_parameters(values).loop, deltas)
+        if (data := self.plant.data) is None:
+            return system
+        ny, nu = data.shape
+        errors = {"input": np.eye(nu), "additive": np.zeros((ny, nu)), "output": np.eye(ny)}
+        errors = {kind: start[:, :, None] + 0 * data.omega for kind, start in errors.items()}
+        for d in (d for d in self.dynamics if d.name in deltas):
+            error = (d.weight @ deltas[d.name]).wired(*d.placement(ny, nu))
+            errors[d.kind] = errors[d.kind] + error.response(data.omega)
+        measured = product(
+            product(errors["output"], data.values + errors["additive"]), errors["input"]
+        )
+        return system.standing_for(replace(data, values=measured))
 
     def _with_errors(
         self, nominal: LinearSystem, deltas: Mapping[str, LinearSystem]

@@ -25,17 +25,19 @@ from robustdesign.peak.prepare import (
     stable_part,
 )
 from robustdesign.peak.rational_proof import MOST_PENCIL_STATES, PENCIL_STATES, prove
-from robustdesign.peak.result import MuPeak
+from robustdesign.peak.result import MuPeak, Sweep
 from robustdesign.peak.search import PeakSearch
 from robustdesign.peak.summary import summarize
 from robustdesign.peak.witness import locate
 from robustdesign.ssv.blocks import BlockStructure, parse_blocks, structure_of
-from robustdesign.ssv.solvers import parse_solver
+from robustdesign.ssv.engine import mu
+from robustdesign.ssv.solvers import MuSolver, parse_solver
 from robustdesign.systems.python_control import coefficient_notes
 from robustdesign.systems.state_space import LinearSystem
 
 _SMALLEST_TOLERANCE = 1e-6
 _SAMPLED_TOLERANCE = 1e-3
+_WITNESSED_POINTS = 4
 
 
 def mu_peak(
@@ -169,6 +171,28 @@ def sampled_peak(
     if search.spare_samples <= 0:
         notes.append("the samples ran out before every ripple and resonance was resolved")
     return summarize(search, witness, None, notes)
+
+
+def peak_at_points(
+    omega: RealArray, response: ComplexArray, blocks: Any, solver: str | MuSolver, jobs: int | None
+) -> MuPeak:
+    """Return the highest bounds on mu of a (p, q, n) `response` that is known only at `omega`."""
+    uppers = mu(response, blocks, solver, lower=False, jobs=jobs).upper
+    highest = np.argsort(-uppers)[:_WITNESSED_POINTS]
+    bounds = mu(response[:, :, highest], blocks, solver, jobs=jobs)
+    best = int(bounds.lower.argmax())
+    assert bounds.delta is not None
+    return MuPeak(
+        upper=float(max(uppers.max(), bounds.lower[best])),
+        lower=float(bounds.lower[best]),
+        omega=float(omega[highest[best]]),
+        certified=False,
+        delta=bounds.delta[:, :, best] if bounds.lower[best] else None,
+        matrix=response[:, :, highest[best]],
+        notes=(),
+        blocks=bounds.blocks,
+        sweep=Sweep(omega, response),
+    )
 
 
 def _number(value: Any, name: str, low: float, high: float) -> float:

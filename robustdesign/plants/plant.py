@@ -20,6 +20,7 @@ from robustdesign.plants.lft.pull_out import Element, pull_out
 from robustdesign.plants.lft.state_matrices import pull_out_state_space
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.realization.layouts import check_realizable
 from robustdesign.systems.state_space import LinearSystem, hstack
 from robustdesign.systems.transfer_matrix import TransferMatrix
@@ -151,6 +152,8 @@ class Plant:
         The model that `system` linearises.
     measured : tuple of str
         The outputs that controllers see, but that have no set point and no score.
+    data : FrequencyData or None
+        The measured ``u -> y``, if the formulas of G are only a model fitted to it.
     notes : tuple of str
         What a reader of the results should know about the way that the model was read.
     measured : tuple of str
@@ -167,6 +170,10 @@ class Plant:
     nonlinear: NonlinearModel | None = None
     measured: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    data: FrequencyData | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "system", self.system.standing_for(self.data))
 
     @property
     def controlled(self) -> tuple[int, ...]:
@@ -186,7 +193,9 @@ class Plant:
     @cached_property
     def loop(self) -> LinearSystem:
         """The nominal ``u -> y``, without the modes that only a separate Gd has."""
-        return self.model.g.realize(self.values) if self.disturbances else self.system
+        if not self.disturbances:
+            return self.system
+        return self.model.g.realize(self.values).standing_for(self.data)
 
     @cached_property
     def G(self) -> TransferMatrix:

@@ -67,6 +67,8 @@ def with_signals_of(plant: Plant, design: Plant, borrow: bool) -> Plant:
     values = {name: (design.values | plant.values)[name] for name in model.names}
     parameters = {name: (design.parameters | plant.parameters)[name] for name in model.names}
     changes = {"system": model.realize(values), "model": model, "nonlinear": None, **names}
+    if plant.data is not None:
+        changes["data"] = replace(plant.data, values=plant.data.values[rows][:, columns])
     return replace(plant, values=values, parameters=parameters, **changes)
 
 

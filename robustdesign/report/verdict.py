@@ -168,6 +168,8 @@ def overall(figure: PeakAnalysis) -> Peak:
 
 
 def _evidence(figure: PeakAnalysis) -> str:
+    if figure.on_data:
+        return "on the measured data"
     return "proved" if figure.certified and overall(figure).certified else "sampled, not proved"
 
 

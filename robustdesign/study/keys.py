@@ -37,6 +37,9 @@ class PlantKeys(TypedDict, total=False):
     operating_points: Sequence[Numbers] | Mapping[str, Numbers]
     guess: Numbers
     monitored: Names
+    columns: Mapping[str, Any]
+    integrators: int
+    unstable_poles: int
     measured: Names
 
 

@@ -17,6 +17,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales, unmatched
 from robustdesign.systems.evaluation import Matrices, ResponseEvaluator
+from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.frequency_model import ModelKind, to_s_plane
 from robustdesign.systems.minimal import minimal_part
 from robustdesign.systems.pade import pade_matrices
@@ -44,6 +45,9 @@ class LinearSystem:
         The modes that are not stable and belong to this realisation only, not to the system that
         it stands for, with multiplicity. A stability test divides them out of the characteristic
         function. Any other hidden mode is real.
+    data : FrequencyData or None
+        The measured response of the first inputs, if the matrices are only a model fitted to it.
+        A system that is derived from this one is just that model.
     """
 
     a: RealArray
@@ -53,6 +57,7 @@ class LinearSystem:
     delays: RealArray = field(default_factory=lambda: np.zeros(0))
     dt: float = 0.0
     removable: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
+    data: FrequencyData | None = field(default=None, init=False)
 
     __array_ufunc__ = None  # So that ``array @ system`` comes to __rmatmul__.
 
@@ -152,7 +157,9 @@ class LinearSystem:
 
     @property
     def kind(self) -> ModelKind:
-        """Whether the system is rational or has delays."""
+        """Whether the system is rational, has delays, or stands for a measured response."""
+        if self.data is not None:
+            return ModelKind.MEASURED
         return ModelKind.DELAYED if len(self.delays) else ModelKind.RATIONAL
 
     @cached_property
@@ -171,6 +178,14 @@ class LinearSystem:
         """The number of modes beyond the stability limit, less those in `removable`."""
         removable = np.abs(self.removable) > 1 + 1e-9 if self.dt else self.removable.real > 0
         return int((poles_of(self).real > 0).sum() - removable.sum())
+
+    def standing_for(self, data: FrequencyData | None) -> LinearSystem:
+        """Return this model, marked as a fit to `data`."""
+        if data is self.data:
+            return self
+        marked = replace(self)
+        object.__setattr__(marked, "data", data)
+        return marked
 
     def opened(self) -> LinearSystem:
         """Return the rational system ``[u, w] -> [y, z]``, with the delays taken out."""

@@ -14,9 +14,11 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Table
 from robustdesign.controllers.controller import Controller
 from robustdesign.controllers.design.reduced import Reduced, reductions
+from robustdesign.numerics.stacks import inverse, largest_gain, product
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.plant import Plant
+from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.limits import MAX_DEGREE
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer_matrix import TransferMatrix
@@ -26,6 +28,7 @@ _SMALL = 12
 # Beyond this many, a reduced model stands in for the plant when a design is tried out.
 _LARGEST_TRIED = 400
 _PADE_ORDER = 6
+_CLEAR_PEAK = 3.0
 
 
 class ModelTable(Table):
@@ -45,7 +48,8 @@ class DesignModel:
     exact : bool
         Whether it is the study's own plant, or some outputs of that.
     large : bool
-        Whether it is, or stands for, a large state space. A design on it must be tried out.
+        Whether it is, or stands for, a large state space or measured data. A design on it must
+        be tried out.
     note : str
         What the results say about it.
     """
@@ -73,6 +77,9 @@ def design_models(
     """
     if table is not None:
         yield DesignModel(_stated(table, plant, loads), exact=False)
+        return
+    if plant.data is not None:
+        yield DesignModel(plant, exact=False, large=True)
         return
     large = plant.is_state_space and plant.loop.n_states > _SMALL
     if not large or _has_elements(plant, loads):
@@ -131,6 +138,8 @@ def seems_stable(plant: Plant, controller: Controller) -> bool:
     This chooses among design models and starting values. It is no verdict: the analysis gives that.
     """
     loop, feedback = plant.loop, controller.part("measurement")
+    if plant.data is not None and not _clear_on_data(plant.data, controller):
+        return False
     if loop.n_states > _LARGEST_TRIED and (models := reductions(loop)):
         loop = models[-1].system
     if controller.dt and not loop.dt:
@@ -141,6 +150,14 @@ def seems_stable(plant: Plant, controller: Controller) -> bool:
     poles = np.linalg.eigvals(led.lower_lft(feedback.pade(_PADE_ORDER)).a)
     growing = np.abs(poles) >= 1 if led.dt else poles.real >= 0
     return bool(growing.sum() <= len(loop.removable) + len(feedback.removable))
+
+
+def _clear_on_data(data: FrequencyData, controller: Controller) -> bool:
+    """Whether the measured loop keeps well off the critical point, and rolls off in the data."""
+    data = data if data.dt or not controller.dt else data.held(controller.dt)
+    gain = product(data.values, controller.response(data.omega).feedback)
+    sensitivity = largest_gain(inverse(np.eye(len(gain))[:, :, None] + gain))
+    return bool(sensitivity.max() < _CLEAR_PEAK and largest_gain(gain[:, :, -1:])[0] < 0.5)
 
 
 def _has_elements(plant: Plant, loads: bool) -> bool:

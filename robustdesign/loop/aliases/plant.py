@@ -29,6 +29,12 @@ from robustdesign.systems.state_space import LinearSystem, block_diagonal
 _MOST_ELEMENTS = 48
 
 
+def has_aliases(generalized: GeneralizedPlant) -> bool:
+    """Whether a sampled controller meets a continuous plant with more than uncertain parameters."""
+    dynamic = any(part.kind not in ("parameter", "performance") for part in generalized.parts)
+    return dynamic and generalized.is_sampled_data and generalized.open_loop.data is None
+
+
 @lru_cache(maxsize=64)
 def with_aliases(generalized: GeneralizedPlant, level: float = 1.0) -> GeneralizedPlant:
     """Return the plant whose mu covers every alias, wherever that mu is at least `level`.
@@ -161,7 +167,7 @@ def _connected(system: LinearSystem) -> LinearSystem:
     whole = np.block([[system.a, system.b], [system.c, system.d]])
     rows, cols = np.r_[:n, n + p + late], np.r_[:n, n + m + late]
     depends = reach(whole[np.ix_(rows, cols)])
-    kept = depends[:, whole[rows, n : n + m].any(axis=1)].any(axis=1)
+    kept = np.asarray(depends[:, whole[rows, n : n + m].any(axis=1)].any(axis=1))
     kept &= depends[whole[n : n + p][:, cols].any(axis=0)].any(axis=0)
     states, channels = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
     rows, cols = np.r_[:p, p + channels], np.r_[:m, m + channels]

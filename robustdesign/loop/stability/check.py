@@ -18,6 +18,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
+from robustdesign.loop.stability.nyquist import nyquist_stability
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
 from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
@@ -35,6 +36,8 @@ def check_stability(plant: LinearSystem, controller: Controller) -> Stability:
     Rational and sampled loops are judged by their eigenvalues, and loops with delays by the
     argument principle, with no approximation of the delays.
     """
+    if kind_of(plant) is ModelKind.MEASURED:
+        return _measured_stability(plant, controller)
     pair = _loop(plant, controller)
     if isinstance(pair, Stability):
         return pair
@@ -45,6 +48,17 @@ def check_stability(plant: LinearSystem, controller: Controller) -> Stability:
             "with that delay interpolated the loop is stable"
         )
     return verdict
+
+
+def _measured_stability(plant: LinearSystem, controller: Controller) -> Stability:
+    data = sampled(plant, _checked_sample_time(plant, controller.part("measurement"))).data
+    assert data is not None
+    verdict = nyquist_stability(data, controller)
+    if verdict.stable:
+        return verdict
+    # A count gives a search no direction, so the fitted model adds how far off the loop is.
+    distance = check_stability(plant.standing_for(None), controller).distance
+    return verdict._replace(distance=verdict.distance + (distance if distance < math.inf else 0))
 
 
 def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
@@ -63,8 +77,11 @@ def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
 def closed_loop_modes(plant: LinearSystem, controller: Controller) -> tuple[ComplexArray, float]:
     """Return the poles of a stable loop as points s, and a distance that they keep from the axis.
 
-    A loop with delays has infinitely many poles, and none is listed.
+    A loop with delays has infinitely many poles, and none is listed. Nor are any of a loop
+    around a measured response.
     """
+    if plant.data is not None:
+        return np.zeros(0, complex), float(plant.data.omega[0])
     pair = _loop(plant, controller)
     assert not isinstance(pair, Stability)
     if kind_of(*pair) is ModelKind.DELAYED:
@@ -85,7 +102,9 @@ def sample_time(plant: LinearSystem, dt: float) -> float:
 @lru_cache(maxsize=32)
 def sampled(system: LinearSystem, dt: float) -> LinearSystem:
     """Return `system` as a controller with sample time `dt` sees it, through a zero-order hold."""
-    return system.discretize(dt, "zoh") if dt and not system.dt else system
+    if system.dt or not dt:
+        return system
+    return system.discretize(dt, "zoh").standing_for(system.data and system.data.held(dt))
 
 
 _led = lru_cache(maxsize=16)(Lead.into_inputs)
@@ -96,9 +115,7 @@ def _loop(
 ) -> tuple[LinearSystem, LinearSystem] | Stability:
     """Return the two proper systems in the loop: u to y, and y to u."""
     feedback = controller.part("measurement")
-    dt = sample_time(plant, feedback.dt)
-    if dt and not feedback.dt and (feedback.n_states or len(feedback.delays)):
-        raise InputError(f"the plant is discrete, so the controller needs sample_time = {dt:g}")
+    dt = _checked_sample_time(plant, feedback)
     forward = _led(controller.lead, sampled(plant, dt))
     if forward is None:
         return undecided(
@@ -106,6 +123,13 @@ def _loop(
             "proper; add a derivative filter"
         )
     return forward, feedback
+
+
+def _checked_sample_time(plant: LinearSystem, feedback: LinearSystem) -> float:
+    dt = sample_time(plant, feedback.dt)
+    if dt and not feedback.dt and (feedback.n_states or len(feedback.delays)):
+        raise InputError(f"the plant is discrete, so the controller needs sample_time = {dt:g}")
+    return dt
 
 
 def _delays_between_states(system: LinearSystem) -> bool:

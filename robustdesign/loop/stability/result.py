@@ -15,7 +15,7 @@ class Stability(NamedTuple):
         The verdict in words.
     distance : float
         0 for a stable loop, and larger the more unstable it is: the growth rate of the worst mode,
-        or with delays a rough measure of the kind. Infinite if undecided.
+        or with delays a rough measure of the kind. Infinite if undecided, but on data.
     """
 
     stable: bool | None

@@ -23,8 +23,9 @@ from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, 
 from robustdesign.loop.stability.root_search import unstable_root
 from robustdesign.loop.stability.winding import Count, CutLoop
 from robustdesign.numerics.stacks import apply, product
+from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.majorant import Majorant, majorant_of
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.state_space import LinearSystem, poles_of
 
 _ROUNDING = 100 * np.finfo(float).eps
 # A cut-off past this many radians of delay is costly, and nearly always means a wild instability.
@@ -83,6 +84,16 @@ def decay_rate(plant: LinearSystem, feedback: LinearSystem) -> float:
             break
         rate /= 8
     return rate
+
+
+def poles_right_of(system: LinearSystem, shift: float) -> int | None:
+    """Count the modes of `system` right of ``Re s = shift``; None if that fails."""
+    removable = to_s_plane(system.removable, system.dt)
+    if not len(system.delays) or majorant_of(system) is not None:
+        return int((poles_of(system).real > shift).sum() - (removable.real > shift).sum())
+    loop = _cut(LinearSystem.static(np.zeros(system.shape[::-1])), system)
+    count = _excess(loop, removable, shift) if isinstance(loop, CutLoop) else None
+    return None if count is None else count.roots
 
 
 def _unstable(roots: int, distance: float, least: str = "") -> Stability:

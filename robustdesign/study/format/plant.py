@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
@@ -19,10 +19,12 @@ from robustdesign.plants.assembly import (
     read_model,
 )
 from robustdesign.plants.formulas.state_equations import StateEquations
+from robustdesign.plants.measured.plant import checked_data, frd_points, is_frd, measured_plant
 from robustdesign.plants.model_files import read_model_file
 from robustdesign.plants.nonlinear.model import Equations
-from robustdesign.plants.plant import Plant, PlantModel
+from robustdesign.plants.plant import Plant
 from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.study.format.frequency_data import TABLE_SUFFIXES, ColumnsTable
 from robustdesign.study.format.nonlinear import NonlinearTable, trim_model
 from robustdesign.study.format.parameters import ParameterTable
 from robustdesign.systems.python_control import is_control
@@ -45,6 +47,9 @@ class PlantTable(NonlinearTable):
     file: str | Path | None = None
     ignore: Several[Name] = []
     dt: NotNegative | None = None
+    columns: ColumnsTable = ColumnsTable()
+    integrators: int = Field(0, ge=0, le=100)
+    unstable_poles: int = Field(0, ge=0, le=100)
 
     @model_validator(mode="before")
     @classmethod
@@ -74,7 +79,18 @@ class PlantTable(NonlinearTable):
         for key in ("Gd", "dt") if self.model is not None else ():
             if getattr(self, key) is not None:
                 raise InputError("a nonlinear plant, given by `model`, does not take this key", key)
+        for key in ("columns", "integrators", "unstable_poles"):
+            usable = self.is_measured and (key != "columns" or self.file is not None)
+            if key in self.model_fields_set and not usable:
+                source = "a file of " * (key == "columns")
+                raise InputError(f"only {source}a measured frequency response takes this key", key)
         return self
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the plant is a frequency response: a table in a file, or an frd."""
+        in_table = self.file is not None and Path(self.file).suffix.lower() in TABLE_SUFFIXES
+        return in_table or is_frd(self.G)
 
     @property
     def matrices(self) -> dict[str, Any]:
@@ -89,6 +105,7 @@ def build_plant(
     folder: Path = Path(),
     models: Mapping[str, Equations] | None = None,
     require_used: bool = True,
+    time_unit: str = "",
 ) -> Plant:
     """Build the plant of a ``[plant]`` table. Errors name their key inside that table.
 
@@ -103,6 +120,8 @@ def build_plant(
         The nonlinear models that `model` may name.
     require_used : bool
         Whether a parameter that the plant does not name is an error; else it is left out.
+    time_unit : str
+        The study's, into which frequencies in hertz are converted; seconds if it is empty.
     """
     ranges = {name: stated.parameter() for name, stated in (parameters or {}).items()}
     if table.model is not None:
@@ -110,6 +129,8 @@ def build_plant(
         if outputs:
             outputs = [*outputs, *(n for n in table.measured if not match_name(n, outputs))]
         plant = linearized_plant(trim_model(table, models or {}, inputs, outputs, disturbances))
+    elif table.is_measured:
+        plant = _measured_plant(table, folder, time_unit)
     else:
         plant = _linear_plant(table, ranges, folder)
     for name in ranges if require_used else ():
@@ -132,6 +153,20 @@ def _with_measured(plant: Plant, names: list[str]) -> Plant:
     return marked
 
 
+def _measured_plant(table: PlantTable, folder: Path, time_unit: str) -> Plant:
+    dt, notes = table.dt or 0.0, list[str]()
+    if table.file is not None:
+        path = folder / table.file
+        omega, values, notes = table.columns.points(path, table.outputs or (), time_unit)
+    with at("G" if table.file is None else "file"):
+        if table.file is None:
+            omega, values, dt = frd_points(table.G, dt)
+        data, more = checked_data(omega, values, dt, table.integrators, table.unstable_poles)
+    names = _signal_names(table, data.shape, 0)
+    plant = measured_plant(data, table.Gd, names, table.read_delays(()))
+    return replace(plant, notes=(*plant.notes, *notes, *more))
+
+
 def _linear_plant(
     table: PlantTable, ranges: Mapping[str, UncertainParameter], folder: Path
 ) -> Plant:
@@ -146,16 +181,17 @@ def _linear_plant(
     else:
         model = read_model(table.G, table.Gd, names, tuple(ranges), table.dt)
     delays = table.read_delays(tuple(ranges))
-    return linear_plant(model, _signal_names(table, model), delays, ranges, notes)
+    names = _signal_names(table, model.g.shape, model.gd.shape[1] if model.gd else 0)
+    return linear_plant(model, names, delays, ranges, notes)
 
 
 def _stated_names(table: PlantTable) -> SignalNames:
     return SignalNames(table.inputs or (), table.outputs or (), table.disturbances or ())
 
 
-def _signal_names(table: PlantTable, model: PlantModel) -> SignalNames:
+def _signal_names(table: PlantTable, shape: tuple[int, int], count: int) -> SignalNames:
     """Return the table's names, or else those that a user gave to a python-control system."""
-    (p, m), count = model.g.shape, model.gd.shape[1] if model.gd else 0
+    p, m = shape
     columns = table.G.input_labels if is_control(table.G) else []
     rows = table.G.output_labels if is_control(table.G) else []
     loads = table.Gd.input_labels if is_control(table.Gd) else columns[m:]

@@ -32,6 +32,7 @@ def other_plants(table: StudyTable, folder: Path) -> dict[str, Plant]:
                 folder=folder,
                 models=MODELS,
                 require_used=False,
+                time_unit=table.time_unit,
             )
     return plants
 

@@ -26,8 +26,19 @@ def study_problem(table: StudyTable, folder: Path) -> tuple[Problem, dict[str, P
     """Return the problem with its set of plants, and those plants with their own signals."""
     with at("plant"):
         stated = with_labels(table.plant) if table.interconnection else table.plant
-        plant = build_plant(stated, table.uncertainty.parameters, folder=folder, models=MODELS)
+        plant = build_plant(
+            stated,
+            table.uncertainty.parameters,
+            folder=folder,
+            models=MODELS,
+            time_unit=table.time_unit,
+        )
     plants = other_plants(table, folder)
+    if table.interconnection and any(p.data is not None for p in (plant, *plants.values())):
+        raise InputError(
+            "a measured response can be the G of the standard loop, but not a generalised plant",
+            "interconnection",
+        )
     problem: Problem
     if table.interconnection:
         problem = build_interconnection(plant, table.interconnection, table.frequency.band)

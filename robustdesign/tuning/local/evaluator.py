@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustdesign.analysis import analyze_loop, low_frequency_sensitivity, peak_figure
+from robustdesign.analysis.aliases import covering_plant
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, SolverError
 from robustdesign.loop.problem import Problem
@@ -52,7 +53,7 @@ class TrialEvaluator:
             if quantity.requirement
         }
         self.generalized_plants = {
-            path: requirement.generalized_plant(task.family.dt)
+            path: covering_plant(requirement, task.family.dt)
             for path, requirement in self._requirements.items()
         }
         self.traded = [on for path in task.tradeoff for on in task.on_each(path)]
@@ -169,7 +170,11 @@ class TrialEvaluator:
                 peak = peak_figure(
                     self._requirements[path], controller, solver=self.solver, jobs=1, quick=True
                 )
-                found[path] = Checked(float(peak.upper), float(peak.omega))
+                # Aliases with no bound leave a goal nothing to lower, but fail a limit on RS.
+                covered = peak.beyond_band or peak
+                if covered.upper == math.inf and self._requirements[path].kind != "rs":
+                    covered = peak
+                found[path] = Checked(float(covered.upper), float(covered.omega))
             elif quantity.kind == "low_frequency":
                 found[path] = Checked(
                     float(low_frequency_sensitivity(self._requirements[path].problem, controller))

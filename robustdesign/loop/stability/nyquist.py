@@ -1,0 +1,236 @@
+"""Nyquist's count for a plant that is known by a measured response.
+
+The closed loop has ``Z = P - W`` unstable poles, where P counts those of the plant, as stated,
+and of the controller, and W is the number of turns of ``det(I + G K)`` about 0. The controller
+is evaluated exactly and densely. The path runs just left of the axis, so integrators count in P.
+
+G is known only at points, and three things are assumed about the rest:
+
+- Between points it lies near the chord, within a radius read from the bend of the data.
+- Below the first point it settles on its asymptote, with no further resonance.
+- Above the last point its gain does not rise again.
+
+The count stands only if no response within those allowances would give another one, which is so
+if ``radius * |K S|`` has a spectral radius below 1 everywhere. Otherwise it is undecided.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import Budget
+from robustdesign.controllers import Controller
+from robustdesign.loop.stability.result import Stability, undecided
+from robustdesign.loop.stability.roots import poles_right_of
+from robustdesign.numerics.stacks import inverse, log_determinant, product
+from robustdesign.systems.frequency_data import FrequencyData
+from robustdesign.systems.state_space import poles_of
+
+_STRIP = 1e-6
+_PER_DECADE = 6
+_LARGEST_STEP = 0.5
+_MOST_POINTS = 200_000
+# A sharp bend may be the flank of a resonance between two points, so the radius grows with the
+# square of the bend, up to a multiple of the response itself.
+_SHARPNESS = 40.0
+_LARGEST_RADIUS = 5.0
+# The data have settled if their phase is within this angle of the asymptote's.
+_SETTLED = math.radians(35)
+_HIGH_GAIN = 1.2
+
+
+def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
+    """Decide the stability of ``u = -Ky y`` around the measured response."""
+    feedback = controller.part("measurement")
+    modes = poles_of(feedback)
+    speeds = np.concatenate([np.abs(modes), 1 / feedback.delays, data.omega[:1]])
+    shift = -_STRIP * speeds[speeds > 1e-7 * data.omega[0]].min()
+    poles = poles_right_of(feedback, shift)
+    if poles is None:
+        return undecided("the controller's own unstable poles could not be counted")
+    with np.errstate(all="ignore"):
+        locus = _Locus(data, controller, modes, shift)
+        if (failure := locus.follow()) is not None:
+            return undecided(failure)
+        if (doubt := locus.doubt()) is not None:
+            # A search can follow the size of the doubt to a loop that the data do decide.
+            return undecided(doubt[0])._replace(distance=data.omega[0] * math.log(doubt[1]))
+        unstable = poles + data.unstable_poles + data.integrators - round(locus.half_turns())
+    if unstable < 0:
+        return undecided(
+            "the response encircles the critical point more often than the stated poles allow; "
+            "check the plant's unstable_poles and integrators"
+        )
+    if not unstable:
+        return Stability(True, "stable on the data, by Nyquist's criterion", 0.0)
+    lie = "pole lies" if unstable == 1 else "poles lie"
+    reason = f"unstable on the data: {unstable} closed-loop {lie} on or past the stability limit"
+    return Stability(False, reason, float(unstable * data.omega[0]))
+
+
+class _Locus:
+    """``det(I + G K)`` from frequency 0 to the end of the data."""
+
+    def __init__(
+        self, data: FrequencyData, controller: Controller, modes: ComplexArray, shift: float
+    ) -> None:
+        self._data, self._controller, self._shift = data, controller, shift
+        self._first = data.flattened[:, :, 0]
+        self._static, self._settled = _static_gain(data)
+        count = round(_PER_DECADE * math.log10(data.omega[0] / -shift) + 2 * _PER_DECADE)
+        below = np.geomspace(-shift / 100, data.omega[0], count)
+        sharp = modes[np.abs(modes.real) < 0.3 * modes.imag]
+        widths = np.maximum(np.abs(sharp.real), -shift)[:, None]
+        across = (sharp.imag[:, None] + widths * [-9, -3, -1, -0.3, 0.3, 1, 3, 9]).ravel()
+        delay = controller.system.delays.sum()
+        ripple = np.arange(min(2 * data.omega[-1] * delay, _MOST_POINTS / 4)) / (2 * delay or 1)
+        middles = np.sqrt(data.omega[1:] * data.omega[:-1])
+        omega = np.unique(np.concatenate([[0.0], below, data.omega, middles, across, ripple]))
+        self._omega = omega[(omega >= 0) & (omega <= data.omega[-1])]
+        self._g, self._k = self._responses(self._omega)
+
+    def _responses(self, omega: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        data, s = self._data, self._shift + 1j * omega
+        g, below = data.response(omega), omega < data.omega[0]
+        rise = (self._first - self._static)[:, :, None] * s[below] / (1j * data.omega[0])
+        g[:, :, below] = (self._static[:, :, None] + rise) / s[below] ** data.orders[:, :, None]
+        return g, self._controller.at(s).feedback
+
+    def _logarithms(self) -> ComplexArray:
+        phases, logs = log_determinant(-product(self._g, self._k))
+        return np.asarray(logs + 1j * np.angle(phases))
+
+    def follow(self) -> str | None:
+        """Add frequencies until the determinant changes little from each to the next."""
+        budget = Budget(_MOST_POINTS + 3 * len(self._data.omega))
+        while not budget.spent:
+            steps = np.diff(self._logarithms())
+            coarse = np.flatnonzero(~(np.abs(np.expm1(steps)) < _LARGEST_STEP))
+            if not coarse.size:
+                return None
+            low, high = self._omega[coarse], self._omega[coarse + 1]
+            if (high - low < 1e-12 * (high - self._shift)).any():
+                return f"the loop is at its stability limit near frequency {low[0]:.4g}"
+            middles = (low + high) / 2
+            g, k = self._responses(middles)
+            self._omega = np.insert(self._omega, coarse + 1, middles)
+            self._g = np.insert(self._g, coarse + 1, g, axis=2)
+            self._k = np.insert(self._k, coarse + 1, k, axis=2)
+            budget.spend(len(middles) + len(self._omega) / 50)
+        return f"the count on the data did not finish: {budget.cause}"
+
+    def half_turns(self) -> float:
+        """Return the turn of the determinant from 0 on, in units of pi."""
+        turn = np.angle(np.exp(1j * np.diff(self._logarithms().imag))).sum()
+        if not self._reaches_nyquist:
+            # From here on the loop gain stays below 1, so it can only undo its last angle.
+            turn -= np.angle(1 + np.linalg.eigvals(self._g[:, :, -1] @ self._k[:, :, -1])).sum()
+        return float(turn / math.pi)
+
+    @property
+    def _reaches_nyquist(self) -> bool:
+        omega = self._data.omega
+        return bool(
+            self._data.dt
+            and 3 * omega[-1] - 2 * omega[-2] >= math.pi / self._data.dt > 0
+            and omega[-1] * self._data.dt > 0.9 * math.pi
+        )
+
+    def doubt(self) -> tuple[str, float] | None:
+        """Say why the data do not settle the count, and by what factor they fall short."""
+        data, loop = self._data, product(self._g, self._k)
+        if not self._settled:
+            # Under a high loop gain only the total change of phase counts, not its course.
+            least = np.abs(loop[0, 0, self._omega <= data.omega[0]]).min()
+            shortfall = math.inf if math.isnan(_sign_by_slope(data)) else _HIGH_GAIN / least
+            if shortfall > 1:
+                return (
+                    f"the data start too late: at {data.omega[0]:.4g} the response has not settled "
+                    f"on that of {data.integrators} integrator{'s' * (data.integrators != 1)}; "
+                    "measure lower frequencies, or correct the plant's integrators"
+                ), shortfall
+        if not self._reaches_nyquist and not (beyond := self._gain_beyond()) < 1:
+            return (
+                f"the data end too early: from {data.omega[-1]:.4g} on, the loop gain is not "
+                "below 1; measure higher frequencies, or lower the gain"
+            ), beyond
+        effort = np.abs(product(self._k, inverse(np.eye(len(loop))[:, :, None] + loop)))
+        doubts = np.nan_to_num(_spectral_radii(product(self._radii(), effort)), nan=np.inf)
+        if doubts.max() < 1:
+            return None
+        where = max(self._omega[doubts.argmax()], data.omega[0])
+        return (
+            f"near frequency {where:.4g} the data are too coarse or too noisy to tell on which "
+            "side of the critical point the response passes"
+        ), float(doubts.max())
+
+    def _gain_beyond(self) -> float:
+        """Return the largest loop gain that is expected past the end of the data."""
+        data = self._data
+        top = math.pi / data.dt if data.dt else 1e6 * data.omega[-1]
+        omega = np.geomspace(data.omega[-1], top, 150)
+        falling = (data.end_slopes(-1) < -0.7)[:, :, None] & (not data.dt)
+        sizes = np.abs(data.values[:, :, -1:]) * (data.omega[-1] / omega) ** falling
+        gains = np.abs(self._controller.at(self._shift + 1j * omega).feedback)
+        return float(_spectral_radii(product(sizes, gains)).max())
+
+    def _radii(self) -> RealArray:
+        """Return how far each element may be from what is assumed, at each frequency."""
+        data, omega = self._data, self._omega
+        x, values = np.log(data.omega), data.flattened
+        widths, steps = np.diff(x), np.diff(values)
+        bends = np.abs(np.diff(steps / widths)) / (widths[1:] + widths[:-1])
+        bends = np.pad(bends, ((0, 0), (0, 0), (1, 1)), "edge")
+        # Twice the distance from the chord to the parabola through either neighbour.
+        radii = np.maximum(bends[:, :, 1:], bends[:, :, :-1]) * widths**2 / 2
+        sizes = np.maximum(np.abs(values[:, :, 1:]), np.abs(values[:, :, :-1]))
+        radii = np.fmin(radii * (1 + _SHARPNESS * radii / sizes), _LARGEST_RADIUS * sizes)
+        gap = np.clip(np.searchsorted(data.omega, omega) - 1, 0, len(widths) - 1)
+        share = np.clip((np.log(omega) - x[gap]) / widths[gap], 0, 1)
+        between = radii[:, :, gap] * 4 * share * (1 - share)
+        # What the first point leaves open of the static gain is of second order in its phase.
+        first = self._first
+        open_ = 2 * np.abs(first.imag) * np.minimum(abs(first.imag), abs(first.real)) / abs(first)
+        open_ = np.nan_to_num(open_) * self._settled * (data.orders.sum() <= data.integrators)
+        start = open_[:, :, None] * np.maximum(1 - omega / data.omega[0], 0)
+        return np.asarray(
+            (between + start) / np.abs(self._shift + 1j * omega) ** data.orders[:, :, None]
+        )
+
+
+def _static_gain(data: FrequencyData) -> tuple[RealArray, bool]:
+    """Return the gain at frequency 0 without the integrators, and whether the data show it."""
+    first, slopes = data.flattened[:, :, 0], data.end_slopes(0) + data.orders
+    level = (np.abs(first.imag) <= math.sin(_SETTLED) * np.abs(first)) & (slopes > -0.5)
+    if not (level | (slopes > 0.6) | (first == 0)).all():
+        sign = _sign_by_slope(data)
+        return (first.real if math.isnan(sign) else sign * np.abs(first)), False
+    static = first.real * (slopes < 0.6)
+    if data.orders.max() == 1 and data.orders.sum() > data.integrators:
+        # Elements share integrators, so their gains have that rank, but for the noise.
+        left, sizes, right = np.linalg.svd(static * data.orders, full_matrices=False)
+        sizes[data.integrators :] = 0
+        static = np.where(data.orders == 1, left * sizes @ right, static)
+    return static, True
+
+
+def _sign_by_slope(data: FrequencyData) -> float:
+    """Return the sign of a single loop's static gain, from Bode's relation of phase to slope.
+
+    It is NaN unless one lag below the first point explains what is seen there.
+    """
+    slope = float((data.end_slopes(0) + data.orders)[0, 0])
+    if data.shape != (1, 1) or data.unstable_poles or not -1.3 < slope < 0.3:
+        return math.nan
+    rest = np.cos(np.angle(data.flattened[0, 0, 0]) - slope * math.pi / 2)
+    return float(np.sign(rest)) if abs(rest) > 0.5 else math.nan
+
+
+def _spectral_radii(sizes: RealArray) -> RealArray:
+    if len(sizes) == 1:
+        return np.asarray(sizes[0, 0])
+    matrices = np.nan_to_num(sizes.transpose(2, 0, 1), nan=1e100, posinf=1e100)
+    return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1))
