@@ -70,7 +70,7 @@ def _sparse(group: Any, reserve: Callable[[float], None]) -> NDArray[Any]:
     parts = {
         key: _array(group[key], reserve).ravel() for key in ("jc", "ir", "data") if key in group
     }
-    counts = np.diff(parts["jc"].astype(np.int64))
+    counts: NDArray[Any] = np.diff(parts["jc"].astype(np.int64))
     rows, values = int(group.attrs["MATLAB_sparse"]), parts.get("data", np.zeros(0))
     if counts.sum() != len(values):
         raise ValueError(f"the sparse matrix {group.name} has the wrong number of entries")
