@@ -80,7 +80,7 @@ def analyze_loop(
         notes=(
             *_data_notes(problem, loop.dt),
             *_notes(loop, rs.upper, overall, verdict_on_set),
-            *speed_notes(speeds, bool(problem.load_errors)),
+            *speed_notes(speeds),
         ),
     )
 

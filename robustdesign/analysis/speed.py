@@ -27,7 +27,8 @@ _SMALL_OFFSET = 0.05
 def find_speeds(loop: ClosedLoop) -> dict[str, Speed]:
     """Return the speed of each controlled output; none where the loop has no loads to reject."""
     load = loop.problem.load
-    if load is None or loop.data is not None:  # Data do not reach frequency 0.
+    # Measured data do not reach frequency 0.
+    if load is None or not loop.problem.has_controller or loop.data is not None:
         return {}
     omega = loop.grid(20, loop.whole)
     omega = np.concatenate([omega[0] * np.array([1e-3, 1e-2, 1e-1]), omega])
@@ -60,8 +61,8 @@ def _speed(omega: RealArray, sensitivity: RealArray, error: RealArray) -> Speed:
     return Speed(bandwidth=bandwidth, recovery_time=recovery, long_tail=long_tail)
 
 
-def speed_notes(speeds: dict[str, Speed], asked: bool) -> list[str]:
-    """Say which outputs keep an offset or a long tail and, if it was `asked` for, their speed."""
+def speed_notes(speeds: dict[str, Speed]) -> list[str]:
+    """Say which outputs keep an offset or a long tail."""
     notes = []
     if offsets := [name for name, speed in speeds.items() if speed.offset]:
         notes.append(
@@ -80,10 +81,4 @@ def speed_notes(speeds: dict[str, Speed], asked: bool) -> list[str]:
             f"{'; in '.join(tails)}. To reject loads, tune for a performance with peak = 2 and "
             'speed = "fastest", or add "inputs" to the inputs of a weighted one.'
         )
-    reached = [
-        f"{name} has a bandwidth of {speed.bandwidth:.3g} rad per time unit, and its error after a "
-        f"load lasts about {speed.recovery_time:.3g}"
-        for name, speed in speeds.items()
-        if asked and not speed.offset
-    ]
-    return notes + [f"The speed reached: {'; '.join(reached)}."] * bool(reached)
+    return notes

@@ -64,6 +64,16 @@ def advice(
         )
     unsettled = response.delay + lags > watched[input_]
     identified = steady < _IDENTIFIED and not unsettled
+    if response.delay + lags < fit.problem.sample_time / 2 and not response.integrating:
+        return False, (
+            f"{output} follows it within one sample. Either the record is sampled too slowly, or "
+            "it shows a controller at work and not the process. Step it in manual, and log faster."
+        )
+    if fit.feedback and not identified:
+        return False, (
+            "Under feedback a record shows the process only if the loop is moved on purpose. Step "
+            f"the set point, or {name} in manual, and wait until {output} is steady."
+        )
     if unsettled or (steady > _WELL_KNOWN and needed > 1.5 * watched[input_]):
         return identified, (
             "The record ends long before the response does, so its final size is a guess. "
@@ -103,8 +113,7 @@ def _partners(fit: OutputFit, input_: int) -> list[int]:
 
 def output_warnings(fit: OutputFit, output: str) -> list[str]:
     """Return what casts doubt on the whole model of an output."""
-    problem = fit.problem
-    spread = np.concatenate([t.values - t.values.mean() for t in problem.traces]).std()
+    spread = fit.problem.values.std()
     if any(fit.model.elements) and fit.model.rms > 0.6 * spread:
         return [
             f"The model explains only {max(1 - (fit.model.rms / spread) ** 2, 0):.0%} of the "

@@ -28,6 +28,7 @@ class Loop(NamedTuple):
     recovery: float
     integral_gain: float
     gains_from_derivative: bool
+    near_integrator: bool
 
 
 class LoopPlan(NamedTuple):
@@ -109,6 +110,7 @@ def _loops(outputs: Sequence[OutputFit]) -> list[Loop]:
                 8 / omega + 5 * reset,
                 1 / (gain * reset),
                 element.minor_lag - max(element.lead, 0) > slack,
+                reset * omega > 3.99,
             )
         )
     return loops

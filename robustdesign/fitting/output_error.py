@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -28,6 +28,9 @@ Filter = Callable[[RealArray], RealArray]
 
 _EQUAL_LAGS = 0.25
 _STEP = 1e-6
+_MOST_STEPS = 6
+# A step is a move of at least this share of the input's range.
+_STEP_SHARE = 0.2
 _UNIT_STEP = HeldInput(np.zeros(1), np.ones(1))
 
 
@@ -77,16 +80,44 @@ class Trace:
     inputs: tuple[HeldInput, ...]
     at_rest: bool = False
 
-    @property
+    @cached_property
     def steady_time(self) -> float:
-        """When an input first moves."""
-        return min((signal.times[0] for signal in self.inputs if signal.moves), default=math.inf)
+        """When an input first moves by more than its noise may: a tenth of its range."""
+        firsts = [u.times[np.abs(u.levels) > np.ptp(u.levels) / 10][:1] for u in self.inputs]
+        return float(np.concatenate(firsts).min(initial=math.inf))
+
+    @cached_property
+    def starts_in_motion(self) -> bool:
+        """Whether it seems cut from a longer test: an input moves at once, or early and often."""
+        travel = max(np.abs(np.diff(u.levels)).sum() / (np.ptp(u.levels) or 1) for u in self.inputs)
+        at_once = self.steady_time <= self.times[min(5, len(self.times) - 1)]
+        return bool(at_once or (travel > 5 and self.steady_time < 0.03 * self.times[-1]))
 
     @property
     def shows_baseline(self) -> bool:
         """Whether a drift can be told from a response: not if the only move is at the start."""
         last = max((signal.times[-1] for signal in self.inputs if signal.moves), default=math.inf)
         return bool(last > max(0.02 * self.times[-1], self.times[min(4, len(self.times) - 1)]))
+
+    def steps(self, input_: int, element: Element, sample_time: float) -> list[HeldInput]:
+        """Split an input into parts that add up to it, each from a large step on.
+
+        They are far enough apart for the element's response to each to be seen.
+        """
+        signal, duration = self.inputs[input_], self.times[-1]
+        delay = element.effective_delay + sample_time
+        lag = math.inf if element.integrating else element.slowest_lag
+        shortest = max(delay + min(lag, 8 * delay), duration / (_MOST_STEPS + 1))
+        sizes = np.abs(np.diff(signal.levels, prepend=0.0))
+        starts: list[int] = []
+        for move in np.flatnonzero(sizes > _STEP_SHARE * np.ptp(signal.levels)).tolist():
+            earliest = signal.times[starts[-1]] + shortest if starts else -math.inf
+            if earliest <= signal.times[move] < duration - shortest:
+                starts.append(move)
+        return [
+            HeldInput(signal.times[a:b], signal.levels[a:b] - signal.levels[a - 1])
+            for a, b in itertools.pairwise([1, *starts[1:], len(sizes)])
+        ]
 
     def thinned(self, rows: int, moves: int) -> Trace:
         """Return about `rows` of the samples, more of them after the largest moves."""
@@ -131,7 +162,8 @@ class OutputError:
     def __init__(self, traces: Sequence[Trace], sample_time: float) -> None:
         self.traces = traces
         self.sample_time = sample_time
-        self.values = np.concatenate([trace.values for trace in traces])
+        # Each run has an offset of its own anyway, and a large one would cost digits.
+        self.values = np.concatenate([trace.values - trace.values.mean() for trace in traces])
         ends = np.cumsum([0, *(len(trace.times) for trace in traces)]).tolist()
         self.runs = [slice(*pair) for pair in itertools.pairwise(ends)]
         # For each input, the longest time for which its effect was watched; 0 if it never moves.

@@ -1,10 +1,11 @@
 """Choosing the simplest form that explains a record.
 
 A model is scored by the logarithm of its rms error, plus a price for each part. A lag must lower
-the error by 2%. A zero, an oscillation, a drift or an earlier move can all imitate slow noise, so
-their price grows as the residual holds fewer independent samples. The search changes one element or
-the baseline at a time. Each change starts from the best point of a grid of lags and dead times,
-since the output error has local minima in the dead time.
+the error by 2%. A zero, an oscillation and a drift can all imitate slow noise, so their price
+grows as the residual holds fewer independent samples. A move before the record is cheap if the
+record starts in motion, and dear if it starts steady. The search changes one element or the
+baseline at a time. Each change starts from the best point of a grid of lags and dead times, since
+the output error has local minima in the dead time.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ _FORMS = (
     Form(2, zero=True, oscillating=True),
 )
 _PRICE_OF_LAG, _PRICE_OF_ELEMENT = 0.02, 0.005
-_PRICE_OF_START = 0.4
+_PRICE_OF_START = 0.6
 _LEAST_PRICE, _MOST_PRICE = 0.1, 0.35
 # An element with less than this share of the strongest one's effect gets lags only.
 WEAK = 0.4
@@ -58,20 +59,27 @@ class FormSearch:
         self._resolution = _EXPLAINED * float(np.ptp(problem.values)) or 1e-300
         self._tried: list[Model] = []
         self._price = _MOST_PRICE
+        self._in_motion = any(trace.starts_in_motion for trace in problem.traces)
 
     def best(self) -> Model:
         """Return the model with the best score."""
-        plain = self._first_order("offset")
-        if not any(trace.shows_baseline for trace in self._problem.traces):
-            return self._descend(plain, ["offset"])
-        found = self._descend(plain, ["offset", "drift"])
-        others: list[Baseline] = ["drift"]
-        if self._may_start_unsettled(found):
-            others += ["step", "settling"]
-        other = min(map(self._first_order, others), key=lambda model: model.rms)
-        if other.rms < (1 - _LEAST_PRICE) * plain.rms and other.baseline != found.baseline:
-            self._descend(other, ["offset", *others])
-        return min(self._tried, key=self._score)
+        if not self._inputs or not any(np.ptp(trace.values) for trace in self._problem.traces):
+            return self._problem.solve([None] * len(self._integrating), "offset")
+        first = self._first_order("offset")
+        shown = any(trace.shows_baseline for trace in self._problem.traces)
+        found = self._descend(first, ["offset", "drift"] if shown else ["offset"])
+        if shown:
+            others: list[Baseline] = ["drift"]
+            if self._may_start_unsettled(found):
+                others += ["step", "settling"]
+            other = min(map(self._first_order, others), key=lambda model: model.rms)
+            if other.rms < (1 - _LEAST_PRICE) * first.rms and other.baseline != found.baseline:
+                self._descend(other, ["offset", *others])
+            for baseline in others[1:]:
+                self._try(found.shapes, baseline)
+        best = min(self._tried, key=self._score)
+        plain = min(filter(_is_plain, self._tried), key=self._score)
+        return plain if best is not plain and _gain_varies(self._problem, plain, best) else best
 
     def allowing_for_noise(self, model: Model) -> tuple[Model, bool]:
         """Refit by generalised least squares, and say whether the record is of a closed loop.
@@ -92,30 +100,46 @@ class FormSearch:
             for trace, run in zip(problem.traces, problem.runs, strict=True)
             for u in trace.inputs
         )
-        plain = [m.rms for m in self._tried if not _costly_parts(m)]
+        plain = [m.rms for m in self._tried if _is_plain(m)]
         allowed = _RMS_ALLOWANCE * min([model.rms, *plain])
         keep = refit.rms <= allowed or (closed and _difference(problem, model, refit) > 0.25)
         return (refit if keep else model), closed
 
     def _may_start_unsettled(self, model: Model) -> bool:
-        """Whether to look for an earlier move.
+        """Whether to look for an earlier move, which could explain away any misfit of the first.
 
-        After a short steady stretch one is not looked for unless the model fails without it: it
-        would explain any misfit of the first response.
+        The record must start in motion, or show the output moving before any input does, or start
+        too late to show that and be fitted badly.
         """
-        problem = self._problem
-        for trace in problem.traces:
-            if not 5 * problem.sample_time < trace.steady_time < 0.1 * trace.times[-1]:
-                return True
-        return bool(model.rms > 0.03 * np.ptp(problem.values))
+        size = float(np.ptp(self._problem.values))
+        for trace in self._problem.traces:
+            before = trace.values[trace.times < trace.steady_time]
+            if trace.steady_time < 0.03 * trace.times[-1] or len(before) < 6:
+                if model.rms > 0.03 * size:
+                    return True
+            else:
+                thirds = [part.mean() for part in np.array_split(before, 3)]
+                if np.ptp(thirds) > max(0.03 * size, 2 * np.diff(before).std()):
+                    return True
+        return self._in_motion
 
     def _first_order(self, baseline: Baseline) -> Model:
-        shapes: list[Shape | None] = [None] * len(self._integrating)
-        for _ in range(min(len(self._inputs), 2)):
-            for k in self._inputs:
-                form = INTEGRATOR if self._integrating[k] else LAG
-                shapes[k] = self._from_grid(shapes, baseline, k, form, afresh=True)
-        return self._try(shapes, baseline)
+        """Return the better of two fits of a lag to each input: from short and from any delays."""
+        problem = self._problem
+        forms = {k: INTEGRATOR if self._integrating[k] else LAG for k in self._inputs}
+        alike = [
+            [
+                Shape(forms[k], lag / 10, lag) if k in forms else None
+                for k in range(len(problem.watched))
+            ]
+            for lag in np.geomspace(problem.sample_time, max(problem.watched), 8).tolist()
+        ]
+        prompt = problem.polish(min(alike, key=lambda s: problem.solve(s, baseline).rms), baseline)
+        shapes = list(prompt.shapes)
+        for k in self._inputs * min(len(self._inputs), 2):
+            shapes[k] = self._from_grid(shapes, baseline, k, forms[k], afresh=True)
+        late = problem.polish(shapes, baseline)
+        return self._admit(late if late.rms < 0.995 * prompt.rms else prompt)
 
     def _descend(self, model: Model, baselines: Sequence[Baseline]) -> Model:
         for _ in range(2):
@@ -149,7 +173,10 @@ class FormSearch:
             yield None
 
     def _try(self, shapes: Sequence[Shape | None], baseline: Baseline) -> Model:
-        model = self._problem.polish(shapes, baseline)
+        return self._admit(self._problem.polish(shapes, baseline))
+
+    def _admit(self, model: Model) -> Model:
+        """Keep and return a model that the record can support; else return the first one."""
         if self._tried and not (self._is_distinct(model) and self._is_shown(model)):
             return self._tried[0]
         if all(model.rms < other.rms for other in self._tried):
@@ -167,7 +194,8 @@ class FormSearch:
             for form in forms
         )
         price += self._price * _costly_parts(model)
-        price += _PRICE_OF_START * (model.baseline in ("step", "settling"))
+        if model.baseline in ("step", "settling"):
+            price += _PRICE_OF_LAG if self._in_motion else _PRICE_OF_START
         return math.log(math.hypot(model.rms, self._resolution)) + price
 
     def _is_shown(self, model: Model) -> bool:
@@ -265,9 +293,37 @@ def _time_to_show(element: Element) -> float:
     return max(times)
 
 
+def _is_plain(model: Model) -> bool:
+    return model.baseline == "offset" and not _costly_parts(model)
+
+
+def _gain_varies(problem: OutputError, plain: Model, rich: Model) -> bool:
+    """Whether a plain model with a gain for each run and step does as well as a richer one.
+
+    The zero or the drift of that one then only imitates a process that is not linear.
+    """
+    common, apart = list(problem.baseline_columns(plain.shapes, "offset").values()), []
+    for k, element in enumerate(plain.elements):
+        if element is None:
+            continue
+        # These let its lag and its dead time move too.
+        pace = element.effective_delay + problem.sample_time
+        near = element, element.with_lag(pace), element.with_lag(element.slowest_lag or 3 * pace)
+        common += [problem.response(k, each) for each in near]
+        for trace, run in zip(problem.traces, problem.runs, strict=True):
+            for step in trace.steps(k, element, problem.sample_time):
+                apart.append(np.zeros(len(problem.values)))
+                apart[-1][run] = element.response(step, trace.times)
+    one, several = (
+        float(np.std(problem.values - design @ regress(design, problem.values)))
+        for design in (np.array(common).T, np.array(common + apart).T)
+    )
+    return several < min(1.1 * rich.rms, 0.8 * one)
+
+
 def _costly_parts(model: Model) -> int:
     forms = [shape.form for shape in model.shapes if shape]
-    return sum(form.zero + form.oscillating for form in forms) + (model.baseline != "offset")
+    return sum(form.zero + form.oscillating for form in forms) + (model.baseline == "drift")
 
 
 def shows_drift(problem: OutputError, model: Model) -> bool:

@@ -14,6 +14,10 @@ from robustdesign.fitting.loops import Loop, LoopPlan
 from robustdesign.fitting.results import ElementFit, Fit
 
 PEAK = 2
+# To a PI controller an integrator with a long lag is nearly a double integrator, where a little
+# more peak buys much integral action. SIMC's own settings have a peak of 1.9 on such a model.
+PEAK_NEAR_DOUBLE_INTEGRATOR = 2.2
+_TRIALS_PER_LOOP = 20
 
 
 def write_study(fit: Fit, plan: LoopPlan) -> str:
@@ -106,15 +110,17 @@ def _uncertainty(fit: Fit, elements: list[list[ElementFit]], plan: LoopPlan) -> 
 
 
 def _performance(fit: Fit, loops: list[Loop]) -> str:
+    hard = any(loop.near_integrator and loop.gains_from_derivative for loop in loops)
+    peak = PEAK_NEAR_DOUBLE_INTEGRATOR if hard else PEAK
     lines = [
         _comment(
             "What you ask for: loads are rejected as fast as possible, while no plant within the "
-            f"uncertainty amplifies an error more than `peak` times. A peak of {PEAK} leaves the "
-            f"worst of them a gain margin of {PEAK / (PEAK - 1):.2g}; 1.4 gives a calmer, slower "
+            f"uncertainty amplifies an error more than `peak` times. A peak of {peak} leaves the "
+            f"worst of them a gain margin of {peak / (peak - 1):.2g}; 1.4 gives a calmer, slower "
             "loop."
         ),
         "[performance.robust]",
-        f"peak = {PEAK}",
+        f"peak = {peak}",
         'speed = "fastest"',
     ]
     if len(loops) > 1:
@@ -141,6 +147,9 @@ def _controller(loops: list[Loop]) -> str:
         'type = "pid"',
         f'terms = "PI"   # "PID" {remark if worthwhile else "adds derivative action"}',
         'minimize = "robust"',
+        "",
+        "[tuning]",
+        f"trials = {_TRIALS_PER_LOOP * len(loops)}   # remove this for a wider search",
     ]
     return "\n".join(lines) + "\n"
 

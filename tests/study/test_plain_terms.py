@@ -26,9 +26,12 @@ def test_the_fastest_level_loop_is_that_of_a_grid_search():
     rp = (np.abs(sensitivity) / 2 + weight * np.abs(1 - sensitivity)).max(axis=0)
     load_error = np.abs(sensitivity * (plant / s)[:, None, None]).max(axis=0)
 
-    assert tuned.load_error["robust"].upper == pytest.approx(load_error[rp < 0.99].min(), rel=0.02)
+    best = np.unravel_index(np.where(rp < 0.99, load_error, np.inf).argmin(), rp.shape)
+    assert tuned.load_error["robust"].upper == pytest.approx(load_error[best], rel=0.02)
     assert 0.98 < tuned.rp["robust"].upper < 1 and tuned.robustly_stable
-    assert not verdict.warnings(tuned) and "The speed reached" in " ".join(tuned.notes)
+    assert not verdict.warnings(tuned)
+    crossing = np.abs(s[np.argmax(np.abs(sensitivity[:, best[0], best[1]]) > 0.707)])
+    assert tuned.speed["y1"].bandwidth == pytest.approx(crossing, rel=0.05)
 
 
 def test_a_level_loop_tuned_for_set_points_alone_says_that_it_leaves_a_tail():

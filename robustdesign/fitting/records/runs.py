@@ -97,7 +97,8 @@ def read_run(name: str, table: DataTable, request: Request) -> Run:
                 f"from {place}."
             )
     held = np.array([_held(signal) for signal in values[: len(inputs)]])
-    before = held[:, max(first - 1, 0)].copy()
+    before = held[:, max(first - 1, 0)]
+    before = np.array([_resting_value(u[first:last], b) for u, b in zip(held, before, strict=True)])
     with at("before"):
         for column, value in request.before.items():
             if column is None:
@@ -212,6 +213,13 @@ def _held(signal: RealArray) -> RealArray:
     known = np.isfinite(signal)
     last = np.maximum.accumulate(np.where(known, np.arange(len(signal)), known.argmax()))
     return np.asarray(signal[last])
+
+
+def _resting_value(signal: RealArray, first: float) -> float:
+    """Return an input's `first` value or, if it starts as noise about a level, that level."""
+    quiet = signal[: np.argmax(np.abs(signal - first) > np.ptp(signal) / 5)]
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(quiet))))
+    return float(np.median(quiet)) if turns > max(len(quiet) / 3, 3) else first
 
 
 def _merge_repeats(

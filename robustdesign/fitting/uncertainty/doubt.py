@@ -79,15 +79,20 @@ def find_doubts(
         + [strong[main]] * (k != main and problem.watched[k] > 0)
         for k, element in enumerate(model.elements)
     ]
+    by_step = {k: step_fits(problem, model, k) for k in strong}
+    # What the spread already accounts for must not count again as residual.
+    apart = [np.concatenate([fit.residual for fit in own_fits]), *(r for _, r in by_step.values())]
+    least = replace(model, residual=min(apart, key=np.std))
+    unexplained = least if least.rms < 0.7 * model.rms else model
     doubts: list[Doubt | None] = []
-    for k, bound in enumerate(residual_bounds(problem, model, bases, omega)):
+    for k, bound in enumerate(residual_bounds(problem, unexplained, bases, omega)):
         if not problem.watched[k]:
             doubts.append(None)
             continue
         element = model.elements[k]
         known = element and (bound < 0.8 * np.abs(element.at(omega)))[omega < crossover].any()
         nominal = element if known or k == main else None
-        steps = step_fits(problem, model, k) if k in strong else []
+        steps = by_step[k][0] if k in strong else []
         runs = [
             fit.elements[k]
             for fit, trace in zip(own_fits, problem.traces, strict=True)

@@ -6,18 +6,14 @@ same tomorrow. Repeats say that, and so do steps of different size, direction an
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.fitting.element import Element, HeldInput
+from robustdesign.common.arrays import RealArray
+from robustdesign.fitting.element import Element
 from robustdesign.fitting.output_error import Model, OutputError, Shape
 from robustdesign.fitting.selection import FormSearch
-
-_MOST_STEPS = 6
-# A step is a move of at least this share of the input's range.
-_STEP_SHARE = 0.2
 
 
 def own_fits(problem: OutputError, model: Model) -> list[Model]:
@@ -32,24 +28,22 @@ def own_fits(problem: OutputError, model: Model) -> list[Model]:
     return fits
 
 
-def step_fits(problem: OutputError, model: Model, input_: int) -> list[Element]:
-    """Return an element for each step of an input, in every run that has several.
+def step_fits(problem: OutputError, model: Model, input_: int) -> tuple[list[Element], RealArray]:
+    """Return an element for each step of an input in each run with several; and the residual.
 
     The steps of a run are fitted together, each as an input of its own. Each has its own gain and
     dead time and, if the output had the time to settle after every step, its own lags.
     """
     shape, element = model.shapes[input_], model.elements[input_]
     if shape is None or element is None:
-        return []
+        return [], model.residual
     found: list[Element] = []
-    delay = element.effective_delay + problem.sample_time
-    for trace in problem.traces:
-        duration = trace.times[-1]
-        shortest = max(delay + min(shape.total or np.inf, 8 * delay), duration / (_MOST_STEPS + 1))
-        steps = _split(trace.inputs[input_], shortest, duration)
+    residual = model.residual.copy()
+    for trace, run in zip(problem.traces, problem.runs, strict=True):
+        steps = trace.steps(input_, element, problem.sample_time)
         if len(steps) < 2:
             continue
-        lengths = np.diff([*(step.times[0] for step in steps), duration])
+        lengths = np.diff([*(step.times[0] for step in steps), trace.times[-1]])
         settles = lengths.min() > shape.delay + 3 * shape.total
         # A zero or a second lag of its own would let each step follow the noise.
         own = shape._replace(
@@ -60,21 +54,5 @@ def step_fits(problem: OutputError, model: Model, input_: int) -> list[Element]:
         apart = OutputError([replace(trace, inputs=(*steps, *trace.inputs))], problem.sample_time)
         fitted = apart.polish([own] * len(steps) + others, model.baseline, steps=12)
         found += [e or replace(element, gain=0.0) for e in fitted.elements[: len(steps)]]
-    return found
-
-
-def _split(signal: HeldInput, shortest: float, duration: float) -> list[HeldInput]:
-    """Split an input into parts that add up to it, each from a step on, and `shortest` apart."""
-    sizes = np.abs(np.diff(signal.levels, prepend=0.0))
-    starts: list[int] = []
-    for move in np.flatnonzero(sizes > _STEP_SHARE * np.ptp(signal.levels)).tolist():
-        time = signal.times[move]
-        if (
-            not starts or time - signal.times[starts[-1]] >= shortest
-        ) and time + shortest < duration:
-            starts.append(move)
-    cuts = [1, *starts[1:], len(sizes)]
-    return [
-        HeldInput(signal.times[a:b], signal.levels[a:b] - signal.levels[a - 1])
-        for a, b in itertools.pairwise(cuts)
-    ]
+        residual[run] = fitted.residual
+    return found, residual

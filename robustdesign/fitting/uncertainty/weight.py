@@ -47,7 +47,7 @@ class Weight:
     def formula(self) -> str:
         """Return it as an expression in s."""
         forms = {2: "({:g}s + 1)/({:g}s + 1)", 3: "({:g}s^2 + {:g}s + 1)/({:g}s + 1)^2"}
-        return " ".join([f"{self.steady:g}", *(forms[len(f)].format(*f) for f in self.factors)])
+        return f"{self.steady:g} " + " * ".join(forms[len(f)].format(*f) for f in self.factors)
 
 
 def distance(nominal: Element, other: Element, omega: RealArray) -> RealArray:
