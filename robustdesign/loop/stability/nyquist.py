@@ -55,10 +55,12 @@ def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
         locus = _Locus(data, controller, modes, shift)
         if (failure := locus.follow()) is not None:
             return undecided(failure)
-        if (doubt := locus.doubt()) is not None:
-            # A search can follow the size of the doubt to a loop that the data do decide.
-            return undecided(doubt[0])._replace(distance=data.omega[0] * math.log(doubt[1]))
+        doubts = locus.doubts()
         unstable = poles + data.unstable_poles + data.integrators - round(locus.half_turns())
+    # A search can follow the count and the size of the doubts to a loop that is shown stable.
+    distance = float(data.omega[0] * (abs(unstable) + np.log(list(doubts.values())).sum()))
+    if doubts:
+        return undecided(next(iter(doubts)))._replace(distance=distance)
     if unstable < 0:
         return undecided(
             "the response encircles the critical point more often than the stated poles allow; "
@@ -68,7 +70,7 @@ def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
         return Stability(True, "stable on the data, by Nyquist's criterion", 0.0)
     lie = "pole lies" if unstable == 1 else "poles lie"
     reason = f"unstable on the data: {unstable} closed-loop {lie} on or past the stability limit"
-    return Stability(False, reason, float(unstable * data.omega[0]))
+    return Stability(False, reason, distance)
 
 
 class _Locus:
@@ -139,33 +141,32 @@ class _Locus:
             and omega[-1] * self._data.dt > 0.9 * math.pi
         )
 
-    def doubt(self) -> tuple[str, float] | None:
-        """Say why the data do not settle the count, and by what factor they fall short."""
+    def doubts(self) -> dict[str, float]:
+        """Return each reason why the data do not settle the count, and by what factor."""
         data, loop = self._data, product(self._g, self._k)
+        shortfall = 0.0
         if not self._settled:
             # Under a high loop gain only the total change of phase counts, not its course.
             least = np.abs(loop[0, 0, self._omega <= data.omega[0]]).min()
             shortfall = math.inf if math.isnan(_sign_by_slope(data)) else _HIGH_GAIN / least
-            if shortfall > 1:
-                return (
-                    f"the data start too late: at {data.omega[0]:.4g} the response has not settled "
-                    f"on that of {data.integrators} integrator{'s' * (data.integrators != 1)}; "
-                    "measure lower frequencies, or correct the plant's integrators"
-                ), shortfall
-        if not self._reaches_nyquist and not (beyond := self._gain_beyond()) < 1:
-            return (
-                f"the data end too early: from {data.omega[-1]:.4g} on, the loop gain is not "
-                "below 1; measure higher frequencies, or lower the gain"
-            ), beyond
         effort = np.abs(product(self._k, inverse(np.eye(len(loop))[:, :, None] + loop)))
-        doubts = np.nan_to_num(_spectral_radii(product(self._radii(), effort)), nan=np.inf)
-        if doubts.max() < 1:
-            return None
-        where = max(self._omega[doubts.argmax()], data.omega[0])
-        return (
-            f"near frequency {where:.4g} the data are too coarse or too noisy to tell on which "
-            "side of the critical point the response passes"
-        ), float(doubts.max())
+        between = np.nan_to_num(_spectral_radii(product(self._radii(), effort)), nan=np.inf)
+        late = (
+            f"the data start too late: at {data.omega[0]:.4g} the response has not settled on that "
+            f"of {data.integrators} integrator{'s' * (data.integrators != 1)}; measure lower "
+            "frequencies, or correct the plant's integrators"
+        )
+        early = (
+            f"the data end too early: from {data.omega[-1]:.4g} on, the loop gain is not below 1; "
+            "measure higher frequencies, or lower the gain"
+        )
+        coarse = (
+            f"near frequency {max(self._omega[between.argmax()], data.omega[0]):.4g} the data are "
+            "too coarse or too noisy to tell on which side of the critical point the loop passes"
+        )
+        beyond = 0.0 if self._reaches_nyquist else self._gain_beyond()
+        sizes = {late: shortfall, early: beyond, coarse: float(between.max())}
+        return {reason: size for reason, size in sizes.items() if not size < 1}
 
     def _gain_beyond(self) -> float:
         """Return the largest loop gain that is expected past the end of the data."""
