@@ -157,7 +157,10 @@ def _clear_on_data(data: FrequencyData, controller: Controller) -> bool:
     data = data if data.dt or not controller.dt else data.held(controller.dt)
     gain = product(data.values, controller.response(data.omega).feedback)
     sensitivity = largest_gain(inverse(np.eye(len(gain))[:, :, None] + gain))
-    return bool(sensitivity.max() < _CLEAR_PEAK and largest_gain(gain[:, :, -1:])[0] < 0.5)
+    first, last = largest_gain(gain[:, :, [0, -1]])
+    # Unless the data have settled at their low end, the loop must cross over within them.
+    settled = (data.end_slopes(0) + data.orders > -0.5).all()
+    return bool(sensitivity.max() < _CLEAR_PEAK and last < 0.5 and (settled or first > 1.2))
 
 
 def _has_elements(plant: Plant, loads: bool) -> bool:

@@ -35,6 +35,8 @@ _FILTER_RATIO = 10.0
 MODEL_ERROR = 1e-2
 # On such a model, all starting points are slowed by the first of these factors that is stable.
 _CAUTION = (1.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6, 1e7)
+# Measured data may span little more than a decade, and a start must cross over within them.
+_CAUTION_ON_DATA = tuple(1.5**k for k in range(24))
 # What a term contributes when an element lacks it, or the user does not name it.
 _DEFAULTS = {"kp": 0, "ki": 0, "kd": 0, "ti": np.inf, "td": 0, "tf": 0, "n": _FILTER_RATIO}
 _DEFAULTS |= {"b": 1, "c": 1}
@@ -96,10 +98,11 @@ class PidFamily(ContinuousFamily):
             [[self._slot(stem, element) for element in self.elements] for stem in _DEFAULTS]
         )
         self._weighted = bool(stems & {"b", "c"})
-        if self.basis.note:
+        if self.basis.note or self.plant.data is not None:
             # The rules take a resonance for a lag, and may then be far too bold.
             paired = self._paired()
-            starts = ((x, self.values_of(self._loops(x), paired)) for x in _CAUTION)
+            steps = _CAUTION if self.plant.data is None else _CAUTION_ON_DATA
+            starts = ((x, self.values_of(self._loops(x), paired)) for x in steps)
             self._caution = next((x for x, start in starts if self._seems_stable(start)), 1.0)
             self.parameters = resolve_parameters(table.parameters, self._suggestions(typed))
 

@@ -6,7 +6,7 @@ is evaluated exactly and densely. The path runs just left of the axis, so integr
 
 G is known only at points, and three things are assumed about the rest:
 
-- Between points it lies near the chord, within a radius read from the bend of the data.
+- Between points it lies within a radius of the arcs through them (see `arcs`).
 - Below the first point it settles on its asymptote, with no further resonance.
 - Above the last point its gain does not rise again.
 
@@ -23,6 +23,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import Budget
 from robustdesign.controllers import Controller
+from robustdesign.loop.stability.arcs import Arcs
 from robustdesign.loop.stability.result import Stability, undecided
 from robustdesign.loop.stability.roots import poles_right_of
 from robustdesign.numerics.stacks import inverse, log_determinant, product
@@ -33,10 +34,6 @@ _STRIP = 1e-6
 _PER_DECADE = 6
 _LARGEST_STEP = 0.5
 _MOST_POINTS = 200_000
-# A sharp bend may be the flank of a resonance between two points, so the radius grows with the
-# square of the bend, up to a multiple of the response itself.
-_SHARPNESS = 40.0
-_LARGEST_RADIUS = 5.0
 # The data have settled if their phase is within this angle of the asymptote's.
 _SETTLED = math.radians(35)
 _HIGH_GAIN = 1.2
@@ -89,17 +86,18 @@ class _Locus:
         across = (sharp.imag[:, None] + widths * [-9, -3, -1, -0.3, 0.3, 1, 3, 9]).ravel()
         delay = controller.system.delays.sum()
         ripple = np.arange(min(2 * data.omega[-1] * delay, _MOST_POINTS / 4)) / (2 * delay or 1)
-        middles = np.sqrt(data.omega[1:] * data.omega[:-1])
+        self._arcs = Arcs(data)
+        middles = self._arcs.frequencies()
         omega = np.unique(np.concatenate([[0.0], below, data.omega, middles, across, ripple]))
         self._omega = omega[(omega >= 0) & (omega <= data.omega[-1])]
         self._g, self._k = self._responses(self._omega)
 
     def _responses(self, omega: RealArray) -> tuple[ComplexArray, ComplexArray]:
         data, s = self._data, self._shift + 1j * omega
-        g, below = data.response(omega), omega < data.omega[0]
+        g, below = self._arcs.at(omega)[0], omega < data.omega[0]
         rise = (self._first - self._static)[:, :, None] * s[below] / (1j * data.omega[0])
-        g[:, :, below] = (self._static[:, :, None] + rise) / s[below] ** data.orders[:, :, None]
-        return g, self._controller.at(s).feedback
+        g[:, :, below] = self._static[:, :, None] + rise
+        return g / s ** data.orders[:, :, None], self._controller.at(s).feedback
 
     def _logarithms(self) -> ComplexArray:
         phases, logs = log_determinant(-product(self._g, self._k))
@@ -181,17 +179,7 @@ class _Locus:
     def _radii(self) -> RealArray:
         """Return how far each element may be from what is assumed, at each frequency."""
         data, omega = self._data, self._omega
-        x, values = np.log(data.omega), data.flattened
-        widths, steps = np.diff(x), np.diff(values)
-        bends = np.abs(np.diff(steps / widths)) / (widths[1:] + widths[:-1])
-        bends = np.pad(bends, ((0, 0), (0, 0), (1, 1)), "edge")
-        # Twice the distance from the chord to the parabola through either neighbour.
-        radii = np.maximum(bends[:, :, 1:], bends[:, :, :-1]) * widths**2 / 2
-        sizes = np.maximum(np.abs(values[:, :, 1:]), np.abs(values[:, :, :-1]))
-        radii = np.fmin(radii * (1 + _SHARPNESS * radii / sizes), _LARGEST_RADIUS * sizes)
-        gap = np.clip(np.searchsorted(data.omega, omega) - 1, 0, len(widths) - 1)
-        share = np.clip((np.log(omega) - x[gap]) / widths[gap], 0, 1)
-        between = radii[:, :, gap] * 4 * share * (1 - share)
+        between = self._arcs.at(omega)[1]
         # What the first point leaves open of the static gain is of second order in its phase.
         first = self._first
         open_ = 2 * np.abs(first.imag) * np.minimum(abs(first.imag), abs(first.real)) / abs(first)

@@ -1,0 +1,63 @@
+"""Where a measured response runs between its points, and how sure that is.
+
+Near one pole a response is a circle, ``(a + b omega)/(c + omega)``, so three points fix it however
+sharp the resonance. Each gap has two such arcs: through its ends and the point before, and
+through its ends and the point after. Their mean is taken for the response, and their distance for
+its error. An arc that swings far out means a pole that the points do not resolve. The response is
+then taken to be anywhere within a wide circle about the chord.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.systems.frequency_data import FrequencyData
+
+# The furthest that an arc is trusted to swing, in lengths of its chord.
+_WIDEST = 8.0
+_SAFETY = 1.5
+_SHARES = np.arange(1, 8) / 8
+
+
+class Arcs:
+    """The response of `data`, without its integrators, between the first and the last point."""
+
+    def __init__(self, data: FrequencyData) -> None:
+        self._x, self._values = np.log(data.omega), data.flattened
+        self._widths, self._chords = np.diff(self._x), np.diff(data.flattened)
+        gaps, last = np.arange(len(self._widths)), len(self._x) - 1
+        thirds = np.where(gaps > 0, gaps - 1, 3), np.where(gaps + 2 <= last, gaps + 2, last - 3)
+        # At the share t of a gap, an arc is at the share t / (t + bend (1 - t)) of the chord.
+        bends = []
+        for third in thirds:
+            t = (self._x[third] - self._x[:-1]) / self._widths
+            along = (self._values[:, :, third] - self._values[:, :, :-1]) / self._chords
+            bends.append(t * (1 - along) / (along * (1 - t)))
+        self._bends = np.where(np.isfinite(bends), bends, 1.0)
+        self._tops = np.clip(np.nan_to_num((self._bends / (self._bends - 1)).real), 0.01, 0.99)
+        swings = np.abs(_along(self._tops, self._bends))
+        self._unresolved = ~(swings < _WIDEST).all(axis=0)
+
+    def frequencies(self) -> RealArray:
+        """Return frequencies inside the gaps that show every arc: more where it is bent."""
+        bent = np.flatnonzero((np.abs(self._bends - 1) > 0.7).any(axis=(0, 1, 2)))
+        tops = self._tops[..., bent].reshape(self._tops[..., 0].size, len(bent))
+        shares = np.vstack([tops, np.tile(_SHARES[:, None], len(bent))])
+        inner = (self._x[bent] + shares * self._widths[bent]).ravel()
+        return np.exp(np.append(inner, self._x[:-1] + self._widths / 2))
+
+    def at(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+        """Return the response and its error; below the first point, that point."""
+        x = np.log(omega)
+        gap = np.clip(np.searchsorted(self._x, x) - 1, 0, len(self._widths) - 1)
+        t = np.clip((x - self._x[gap]) / self._widths[gap], 0, 1)
+        one, other = _along(t, self._bends[..., gap])
+        unresolved, chords = self._unresolved[:, :, gap], self._chords[:, :, gap]
+        along = np.where(unresolved, t, (one + other) / 2)
+        error = np.where(unresolved, _WIDEST * 4 * t * (1 - t), _SAFETY * np.abs(one - other) / 2)
+        return self._values[:, :, gap] + along * chords, error * np.abs(chords)
+
+
+def _along(t: RealArray, bends: ComplexArray) -> ComplexArray:
+    return np.asarray(t / (t + bends * (1 - t)))
