@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -255,16 +255,8 @@ class Problem(ABC):
 
     def members(self, names: Sequence[str] | str = "all") -> list[Problem]:
         """Return this problem, then those of the named other plants; "all" names every one."""
-        names = [names] if isinstance(names, str) else list(names)
-        known = [*self.others, *self.left_out]
-        if names and not known:
-            raise InputError("the study has no other plant; add a table such as [plants.low_load]")
-        if any(match_name(name, ["all"]) and not match_name(name, known) for name in names):
-            names = known
-        # The study's own plant is always a member, so its name in the results may be listed too.
-        names = [n for n in names if match_name(n, known) or not match_name(n, ["nominal"])]
-        found = dict.fromkeys(find_name(name, known, "plant") for name in names)
-        for name in found.keys() & self.left_out.keys():
+        found = chosen_plants(names, [*self.others, *self.left_out])
+        for name in filter(self.left_out.__contains__, found):
             raise InputError(f"the plant {name} cannot be analysed: {self.left_out[name]}")
         return [self, *(self.others[name] for name in found)]
 
@@ -326,6 +318,18 @@ def _usable(band: tuple[float, float], plant: LinearSystem, dt: float) -> tuple[
     if len(points) < 2:
         raise InputError(f"leaves fewer than two points of {plant.data}", "frequency")
     return float(points[0]), float(points[-1])
+
+
+def chosen_plants(names: Sequence[str] | str, known: Collection[str]) -> list[str]:
+    """Return the `known` plants that a user names; "all" names every one."""
+    names = [names] if isinstance(names, str) else list(names)
+    if names and not known:
+        raise InputError("the study has no other plant; add a table such as [plants.low_load]")
+    if any(match_name(name, ["all"]) and not match_name(name, known) for name in names):
+        return list(known)
+    # The study's own plant is always a member, so its name in the results may be listed too.
+    names = [name for name in names if match_name(name, known) or not match_name(name, ["nominal"])]
+    return list(dict.fromkeys(find_name(name, known, "plant") for name in names))
 
 
 def _up_to_nyquist(band: tuple[float, float], dt: float) -> tuple[float, float]:

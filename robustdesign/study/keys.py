@@ -47,6 +47,8 @@ class DynamicUncertaintyKeys(TypedDict, total=False):
     """``[uncertainty.input]``, ``.output`` and ``.additive``."""
 
     weight: System
+    cover: Names
+    order: int
     structure: Literal["diagonal", "full", "elements"]
     name: str
 

@@ -13,6 +13,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.common.files import write_atomically
 from robustdesign.common.names import find_name
 from robustdesign.common.records import Record, Unlimited, load_record
+from robustdesign.plants.cover import Cover
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.study.controller_record import ControllerRecord
@@ -150,6 +151,8 @@ class Results(Record):
         Whether the plant is a generalised one, closed by u = K y. `signals` then names u and y.
     scenarios : dict of str
         The description of each scenario.
+    covers : dict of Cover
+        Each weight that was fitted over a set of plants, by the name of its uncertainty.
     linearization : Linearization or None
         The operating point and the linear model of a nonlinear plant.
     published : list of Comparison
@@ -175,6 +178,7 @@ class Results(Record):
     generalized: bool = False
     scenarios: dict[str, str] = {}
     controllers: dict[str, ControllerResult]
+    covers: dict[str, Cover] = {}
     linearization: Linearization | None = None
     published: list[Comparison] = []
     published_title: str = ""

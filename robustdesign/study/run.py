@@ -259,6 +259,7 @@ def _evaluate(
         generalized=table.interconnection is not None,
         scenarios={name: stated.description for name, stated in table.scenarios.items()},
         controllers=controllers,
+        covers=setup.covers,
         linearization=Linearization.of(setup.problem.plant),
         published_title=table.published.title,
         solver=solver,

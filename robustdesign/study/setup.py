@@ -13,6 +13,7 @@ from robustdesign.common.tables import to_number
 from robustdesign.controllers import ControllerFamily
 from robustdesign.controllers.pid.control_system import ControlSystem
 from robustdesign.loop.problem import Problem
+from robustdesign.plants.cover import Cover
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.control_system import ControlSystemTable, family_of
@@ -40,12 +41,13 @@ class Setup:
     folder: Path
     file: Path | None
     text: str | None
+    covers: dict[str, Cover]
 
     @classmethod
     def build(cls, table: StudyTable, file: Path | None = None, text: str | None = None) -> Self:
         """Check all that can be checked before anything is computed."""
         folder = Path() if file is None else file.parent
-        problem, plants = study_problem(table, folder)
+        problem, plants, covers = study_problem(table, folder)
         plant = problem.design_plant
         if not problem.has_controller:
             table = table.model_copy(update={"controllers": no_controller(problem)})
@@ -73,7 +75,9 @@ class Setup:
                 worst = replace(plan, plant="worst", samples=0)
                 worst_cases[name] = Scenario(worst, problem, plants)
 
-        setup = cls(table, problem, structures, system, scenarios, worst_cases, folder, file, text)
+        setup = cls(
+            table, problem, structures, system, scenarios, worst_cases, folder, file, text, covers
+        )
         for name in structures:
             setup._check_references(name)
         with at("published"):

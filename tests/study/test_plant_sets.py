@@ -1,8 +1,11 @@
+import control
 import numpy as np
 import pytest
 from pytest import approx
 
 import robustdesign as rd
+from robustdesign.plants.formulas.expression import read_expression
+from robustdesign.study.study import setup_of
 
 GAIN = {"k": {"type": "transfer", "K": 1}}
 
@@ -82,10 +85,45 @@ def test_a_plant_that_the_controller_does_not_fit_is_named(other):
     assert "On the plant odd, not analysed" in result.notes[0]
 
 
+LOADS = {"low": {"G": "0.8/(s+1)"}, "high": {"G": "1.3/(s+1)"}}
+
+
+def test_a_cover_takes_the_place_of_a_weight():
+    """The gains differ by at most 30%. The loop gain (1 - 0.3t)(1 + 0.1t) is -1 at t = 5.486."""
+    uncertainty = {"input": {"cover": "all", "order": 0}, "output": 0.1}
+    results = rd.analyze(rd.Study("1/(s+1)", GAIN, plants=LOADS, uncertainty=uncertainty), jobs=1)
+    assert float(results.covers["input"].formulas[0]) == approx(0.3, rel=5e-3)
+    assert results["k"].rs.upper == approx(1 / 5.486, rel=5e-3)
+    assert results["k"].plants["high"].rs.upper == approx(0.1 * 1.3 / 2.3, rel=1e-3)
+
+
+def test_a_cover_of_measured_responses_lies_above_the_data():
+    omega = np.geomspace(0.01, 100, 60)
+    bump = 0.2 + 0.3 * (np.arange(60) == 30)
+    nominal, other = (control.frd(gain / (1j * omega + 1), omega) for gain in (1, 1 + bump))
+    uncertainty = {"input": {"cover": "b"}}
+    study = rd.Study(nominal, GAIN, plants={"b": {"G": other}}, uncertainty=uncertainty)
+    cover = setup_of(study).covers["input"]
+    gains = np.abs(read_expression(cover.formulas[0]).bind().at(1j * omega))
+    assert (gains >= bump).all() and gains[0] < 0.3 and "measured" in cover.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"cover": "hihg"}, r"uncertainty\.input\.cover: .*did you mean 'high'"),
+        ({"cover": "all", "weight": 1}, "only one of the two"),
+        ({"weight": 1, "order": 2}, r"order: .*needs cover"),
+        ({}, r"weight: this key is required"),
+    ],
+)
+def test_a_bad_cover_is_named(table, message):
+    with pytest.raises(rd.InputError, match=message):
+        rd.Study("1/(s+1)", GAIN, plants=LOADS, uncertainty={"input": table})
+
+
 def tank(points):
     """A tank that drains as the root of its level: 2 sqrt(h) / (2 sqrt(h) s + 1) at the level h."""
-    import control
-
     model = control.nlsys(
         lambda t, x, u, p: u - np.sqrt(x), None, inputs=["flow"], states=["h"], outputs=["h"]
     )

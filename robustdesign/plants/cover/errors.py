@@ -215,6 +215,36 @@ class PlantError:
         return np.asarray(values.max(axis=(1, 2)))
 
 
+class MeasuredError(PlantError):
+    """The error where either plant is a measured response: it is known at the data's points."""
+
+    def __init__(
+        self, nominal: LinearSystem, plant: LinearSystem, kind: ErrorKind, channel: int | None
+    ) -> None:
+        self._systems, self._kind, self._channel = (nominal, plant), kind, channel
+        self._dt = nominal.dt
+        measured = [system.data.omega for system in self._systems if system.data is not None]
+        low, high = max(omega[0] for omega in measured), min(omega[-1] for omega in measured)
+        points = np.unique(np.concatenate(measured))
+        points = points[(low <= points) & (points <= high) & (points * self._dt < 0.999 * math.pi)]
+        if len(points) < 2:
+            raise InputError("its measured frequencies do not overlap those of the nominal plant")
+        self.grid = 2 / self._dt * np.tan(points * self._dt / 2) if self._dt else points
+        self.band = float(self.grid[0]), float(self.grid[-1])
+        self.sizes = self.at(self.grid)
+
+    def at(self, omega: RealArray) -> RealArray:
+        """Return the size of the error, from the data and not from a model fitted to them."""
+        true = self.true_frequency(omega)
+        return self._size(*(np.moveaxis((g.data or g).response(true), 2, 0) for g in self._systems))
+
+    def peaks(
+        self, weight: Callable[[RealArray], RealArray], more: RealArray
+    ) -> tuple[RealArray, RealArray]:
+        """Return no maxima, since nothing is known between the points."""
+        return np.zeros(0), np.zeros(0)
+
+
 def points_around(roots: ComplexArray) -> RealArray:
     """Return frequencies that close in on each lightly damped root, down to its own width."""
     sharp = roots[np.abs(roots.real) < 0.5 * roots.imag]

@@ -21,7 +21,7 @@ import numpy as np
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.records import Record, Samples
-from robustdesign.plants.cover.errors import ErrorKind, PlantError, points_around
+from robustdesign.plants.cover.errors import ErrorKind, MeasuredError, PlantError, points_around
 from robustdesign.plants.cover.magnitude_fit import fit_upper_bound, weight_formula
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.systems.state_space import LinearSystem
@@ -90,7 +90,8 @@ def fit_cover(
         channels.append({})
         for name, plant in others.items():
             with _covering(name):
-                channels[-1][name] = PlantError(nominal, plant, kind, channel)
+                error_type = MeasuredError if nominal.data or plant.data else PlantError
+                channels[-1][name] = error_type(nominal, plant, kind, channel)
     peaks = [max(error.sizes.max() for error in errors.values()) for errors in channels]
     if max(peaks) <= _NO_ERROR * (kind != "additive"):
         raise InputError("the plants equal the nominal one, so there is no error to cover")
@@ -105,6 +106,11 @@ def fit_cover(
     gains = np.max([_gain(read_expression(text).bind(), omega) for text in formulas], axis=0)
     curves = {n: np.max([errors[n].along(omega) for errors in channels], axis=0) for n in others}
     notes = []
+    if any(isinstance(error, MeasuredError) for error in every):
+        notes.append(
+            "The weight covers a measured response at its measured frequencies only, and only "
+            "within the range that it shares with the nominal plant."
+        )
     if kind != "additive" and gains.min() >= 1:
         notes.append(
             "The fitted weight is above 100% at every frequency, which leaves little room for "
@@ -133,10 +139,11 @@ def _covering(name: str) -> Iterator[None]:
 def _check_comparable(nominal: LinearSystem, plant: LinearSystem) -> None:
     if plant.shape != nominal.shape or not np.isclose(plant.dt, nominal.dt, rtol=1e-9, atol=0):
         raise InputError("it needs the inputs, the outputs and the sample time of the nominal one")
-    if plant.unstable_poles != nominal.unstable_poles:
+    own, wanted = ((system.data or system).unstable_poles for system in (plant, nominal))
+    if own != wanted:
         raise InputError(
-            f"it has {plant.unstable_poles} unstable poles and the nominal plant has "
-            f"{nominal.unstable_poles}, so robust stability would say nothing about it; "
+            f"it has {own} unstable poles and the nominal plant has "
+            f"{wanted}, so robust stability would say nothing about it; "
             'leave it out of the cover, and tune on it with plants = "all"'
         )
 

@@ -1,21 +1,27 @@
 """The other plants of a study, and the same problem on each of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import match_name
-from robustdesign.loop.problem import Problem
+from robustdesign.loop.problem import Problem, chosen_plants
 from robustdesign.loop.standard_loop import StandardLoop
 from robustdesign.loop.user_interconnection import UserInterconnection
+from robustdesign.plants.cover import Cover, fit_cover
 from robustdesign.plants.plant import Plant
 from robustdesign.plants.selection import lacking_disturbances, with_signals_of
 from robustdesign.study.format.interconnection import with_labels
 from robustdesign.study.format.plant import PlantTable, build_plant
 from robustdesign.study.format.registry import MODELS
-from robustdesign.study.format.robustness import build_problem
+from robustdesign.study.format.robustness import (
+    DynamicUncertaintyTable,
+    build_problem,
+    dynamic_tables,
+)
 from robustdesign.study.format.schema import StudyTable
+from robustdesign.systems.state_space import LinearSystem
 
 
 def other_plants(table: StudyTable, folder: Path) -> dict[str, Plant]:
@@ -49,6 +55,41 @@ def other_tables(table: StudyTable) -> dict[str, PlantTable]:
     return tables | table.plants
 
 
+def with_fitted_weights(
+    table: StudyTable, plant: Plant, plants: Mapping[str, Plant]
+) -> tuple[StudyTable, dict[str, Cover]]:
+    """Return the study with a weight for each uncertainty that has `cover`, and those covers."""
+    tables: dict[str, list[DynamicUncertaintyTable]] = {}
+    covers = {}
+    for kind, name, place, stated in dynamic_tables(table.uncertainty):
+        if stated.cover:
+            with at("uncertainty", *place, "cover"):
+                loops = _open_loops(plant, plants, stated.cover)
+                diagonal = stated.structure == "diagonal"
+                covers[name] = cover = fit_cover(plant.loop, loops, kind, stated.order, diagonal)
+            fitted = {"weight": list(cover.formulas), "structure": cover.structure}
+            stated = stated.model_copy(update=fitted | {"cover": list(loops)})
+        tables.setdefault(kind, []).append(stated)
+    if not covers:
+        return table, {}
+    uncertainty = table.uncertainty.model_copy(update=tables)
+    return table.model_copy(update={"uncertainty": uncertainty}), covers
+
+
+def _open_loops(
+    plant: Plant, plants: Mapping[str, Plant], names: Sequence[str]
+) -> dict[str, LinearSystem]:
+    loops = {}
+    for name in chosen_plants(names, plants):
+        try:
+            loops[name] = with_signals_of(plants[name], plant, borrow=False).loop
+        except InputError as error:
+            raise InputError(f"the plant {name} cannot be covered: {error.cause}") from None
+    if not loops:
+        raise InputError("name a plant other than [plant] itself")
+    return loops
+
+
 def with_other_plants(problem: Problem, plants: Mapping[str, Plant], table: StudyTable) -> Problem:
     """Return `problem` with the same requirements on each of `plants`.
 
@@ -58,7 +99,13 @@ def with_other_plants(problem: Problem, plants: Mapping[str, Plant], table: Stud
     others, left_out = {}, {}
     for name, plant in plants.items():
         try:
-            others[name] = replace(_on_plant(problem, plant, table), name=name)
+            other = _on_plant(problem, plant, table)
+            # A weight that was fitted to cover this plant would count its error twice.
+            covering = {
+                n for _, n, _, t in dynamic_tables(table.uncertainty) if name in (t.cover or ())
+            }
+            dynamics = tuple(d for d in other.dynamics if d.name not in covering)
+            others[name] = replace(other, name=name, dynamics=dynamics)
         except InputError as error:
             left_out[name] = error.cause
     return replace(problem, others=others, left_out=left_out)

@@ -9,10 +9,11 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.standard_loop import Performance
 from robustdesign.loop.user_interconnection import PERFORMANCE
+from robustdesign.plants.cover import Cover
 from robustdesign.plants.plant import Plant
 from robustdesign.study.format.interconnection import build_interconnection, with_labels
 from robustdesign.study.format.plant import build_plant
-from robustdesign.study.format.plant_set import other_plants, with_other_plants
+from robustdesign.study.format.plant_set import other_plants, with_fitted_weights, with_other_plants
 from robustdesign.study.format.registry import MODELS
 from robustdesign.study.format.robustness import build_problem
 from robustdesign.study.format.schema import ControllerEntry, StudyTable
@@ -22,8 +23,10 @@ from robustdesign.systems.state_space import LinearSystem
 SYSTEM = "system"
 
 
-def study_problem(table: StudyTable, folder: Path) -> tuple[Problem, dict[str, Plant]]:
-    """Return the problem with its set of plants, and those plants with their own signals."""
+def study_problem(
+    table: StudyTable, folder: Path
+) -> tuple[Problem, dict[str, Plant], dict[str, Cover]]:
+    """Return the problem, its other plants as they were stated, and the weights that cover them."""
     with at("plant"):
         stated = with_labels(table.plant) if table.interconnection else table.plant
         plant = build_plant(
@@ -39,6 +42,7 @@ def study_problem(table: StudyTable, folder: Path) -> tuple[Problem, dict[str, P
             "a measured response can be the G of the standard loop, but not a generalised plant",
             "interconnection",
         )
+    table, covers = with_fitted_weights(table, plant, plants)
     problem: Problem
     if table.interconnection:
         problem = build_interconnection(plant, table.interconnection, table.frequency.band)
@@ -47,7 +51,7 @@ def study_problem(table: StudyTable, folder: Path) -> tuple[Problem, dict[str, P
     else:
         problem = _gain_of(plant, table)
     problem = replace(problem, has_controller=bool(table.controllers))
-    return with_other_plants(problem, plants, table), plants
+    return with_other_plants(problem, plants, table), plants, covers
 
 
 def no_controller(problem: Problem) -> dict[str, ControllerEntry]:

@@ -1,7 +1,7 @@
 """The tables that state uncertainty, performance and the band, and the problem that they give."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import model_validator
 
 from robustdesign.common.errors import InputError, at
-from robustdesign.common.tables import Name, Named, NotNegative, Positive, Several, Table
+from robustdesign.common.tables import Count, Name, Named, NotNegative, Positive, Several, Table
 from robustdesign.loop.generalized_plant import Kind
 from robustdesign.loop.standard_loop import (
     DynamicUncertainty,
@@ -17,6 +17,7 @@ from robustdesign.loop.standard_loop import (
     StandardLoop,
     signal_names,
 )
+from robustdesign.plants.cover.errors import ErrorKind
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.formulas.weights import read_weight
 from robustdesign.plants.plant import Plant
@@ -31,7 +32,7 @@ from robustdesign.study.format.plain_terms import (
 from robustdesign.systems.state_space import LinearSystem, poles_of
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
-_KINDS: tuple[Kind, ...] = ("input", "additive", "output")
+_KINDS: tuple[ErrorKind, ...] = ("input", "additive", "output")
 
 
 class DynamicUncertaintyTable(Table):
@@ -39,9 +40,12 @@ class DynamicUncertaintyTable(Table):
 
     Without `structure`, input and output errors are diagonal and an additive one is full. With
     "elements", an additive weight is a matrix like G, and each element has an error of its own.
+    In place of a weight, `cover` names other plants, and one of this `order` is fitted over them.
     """
 
-    weight: Any
+    weight: Any = None
+    cover: Several[Name] | None = None
+    order: Count = 2
     structure: Literal["diagonal", "full", "elements"] | None = None
     name: Name | None = None
 
@@ -49,6 +53,20 @@ class DynamicUncertaintyTable(Table):
     def expand(cls, value: Any) -> Any:
         """Take anything but a table for the weight."""
         return value if isinstance(value, Mapping) else {"weight": value}
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.cover is None and self.weight is None:
+            raise InputError("this key is required, unless cover is given", "weight")
+        if self.cover is None and "order" in self.model_fields_set:
+            raise InputError("is that of a fitted weight, so it needs cover", "order")
+        if self.cover is not None and self.weight is not None:
+            raise InputError("fits the weight, so give only one of the two", "cover")
+        if self.cover == []:
+            raise InputError('is empty: name plants, or write "all"', "cover")
+        if self.cover and self.structure == "elements":
+            raise InputError('a fitted weight is "full" or "diagonal"', "structure")
+        return self
 
 
 class UncertaintyTable(Table):
@@ -170,17 +188,25 @@ def build_problem(
     return problem
 
 
-def _read_dynamics(plant: Plant, uncertainty: UncertaintyTable) -> tuple[DynamicUncertainty, ...]:
-    dynamics: list[DynamicUncertainty] = []
+def dynamic_tables(
+    uncertainty: UncertaintyTable,
+) -> Iterator[tuple[ErrorKind, str, tuple[str | int, ...], DynamicUncertaintyTable]]:
+    """Yield the kind, the name, the place and the table of each dynamic uncertainty."""
     for kind in _KINDS:
         tables = getattr(uncertainty, kind)
+        several = len(tables) > 1
         for index, table in enumerate(tables):
-            several = len(tables) > 1
-            with at(kind, index) if several else at(kind):
-                name = table.name or (f"{kind}{index + 1}" if several else kind)
-                if name in ("performance", *plant.lft.names, *(d.name for d in dynamics)):
-                    raise InputError(f"the name {name!r} is taken; choose another", "name")
-                dynamics.append(_read_dynamic(plant, kind, name, table))
+            name = table.name or (f"{kind}{index + 1}" if several else kind)
+            yield kind, name, (kind, index) if several else (kind,), table
+
+
+def _read_dynamics(plant: Plant, uncertainty: UncertaintyTable) -> tuple[DynamicUncertainty, ...]:
+    dynamics: list[DynamicUncertainty] = []
+    for kind, name, place, table in dynamic_tables(uncertainty):
+        with at(*place):
+            if name in ("performance", *plant.lft.names, *(d.name for d in dynamics)):
+                raise InputError(f"the name {name!r} is taken; choose another", "name")
+            dynamics.append(_read_dynamic(plant, kind, name, table))
     return tuple(dynamics)
 
 
