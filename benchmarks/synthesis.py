@@ -58,8 +58,6 @@ def full_blocks(problem: Problem) -> list[list[int]]:
 def independent_mu(problem: Problem, controller: control.StateSpace, peak: float = 1.0) -> float:
     """Return the peak of SLICOT's bound on a grid, for the loop as python-control closes it."""
     closed = problem.sys.lft(controller, problem.controls, problem.measurements)
-    if closed.poles().real.max() >= 0:
-        return np.inf
     blocks = full_blocks(problem)
     sizes = np.array([max(abs(rows), columns) for rows, columns in blocks])
     kinds = np.array([1 if rows < 0 else 2 for rows, _ in blocks])
@@ -86,6 +84,8 @@ def reach() -> Iterator[Row]:
         worst = max((result for result, _ in runs), key=lambda c: c.rp["performance"].upper)
         peak = worst.rp["performance"]
         other = independent_mu(build(), worst.to_control(), peak.omega)
+        loop = build().sys.lft(worst.to_control(), build().controls, build().measurements)
+        other = other if loop.poles().real.max() < 0 else np.inf
         note = f"{peak.upper:.5f}; AB13MD {other:.5f}; {np.median([t for _, t in runs]):.1f} s"
         name = f"{build.__name__}, order {order}: worst seed"
         yield Row(name, max(peak.upper, other), most=round(figure, 5), note=note)
@@ -104,9 +104,11 @@ def dk_iteration(
     )
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         begin, omega = time.process_time(), np.logspace(*decades, 61)
-        k, _, reported, *_ = method.synthesize(
-            problem.sys, problem.measurements, problem.controls, omega, np.array(blocks)
-        )
+        sizes = problem.measurements, problem.controls
+        try:
+            k, _, reported, *_ = method.synthesize(problem.sys, *sizes, omega, np.array(blocks))
+        except BaseException as error:  # A panic of its solver is no Exception, and ends the pool.
+            raise RuntimeError(f"{type(error).__name__}: {error}") from None
     return (k.A, k.B, k.C, k.D), reported, time.process_time() - begin
 
 
@@ -122,12 +124,12 @@ def beside_dkpy() -> Iterator[Row]:
                 call = pool.apply_async(dk_iteration, (name, orders, decades))
                 matrices, reported, peer_seconds = call.get(PEER_SECONDS)
             except Exception as error:  # Whatever ends dkpy is part of the result.
-                note = f"order {order}, {seconds:.1f} s; dkpy: {type(error).__name__}"
+                note = f"order {order}, {seconds:.1f} s; dkpy: {error!r:.60}"
                 yield Row(f"{name}: mu", mu, most=1, note=note)
                 continue
         peer = control.ss(*matrices)
-        peer_mu = independent_mu(build(), peer)
-        note = f"{mu:.4f} against {peer_mu:.4f}, which dkpy reports as {reported:.4f}"
+        peer_mu = min(independent_mu(build(), peer), reported)
+        note = f"{mu:.4f} against {peer_mu:.4f}; dkpy reports {reported:.4f}"
         yield Row(f"{name}: mu over dkpy's", mu / peer_mu, most=1, note=note)
         yield Row("  order", order / peer.nstates, most=0.5, note=f"{order} against {peer.nstates}")
         note = f"{seconds:.1f} s against {peer_seconds:.1f} s"

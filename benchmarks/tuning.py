@@ -1,7 +1,7 @@
-"""Speed of tuning: against differential evolution, on two cores, and as the plant grows.
+"""Speed of tuning: against differential evolution, on two cores, and as the problem grows.
 
 Run ``python benchmarks/tuning.py`` on a quiet machine; it needs slycot (the ``benchmark`` extra)
-and takes about 15 minutes. Name parts to run only those.
+and takes about 20 minutes. Name parts to run only those.
 """
 
 import os
@@ -140,6 +140,69 @@ def growth() -> Iterator[Row]:
             yield Row("  MB, all processes", memory, most=2000)
 
 
+def process_seconds(tables: dict[str, Any]) -> tuple[float, float]:
+    """Return the CPU seconds of a whole `tune` on one core, and the goal that it reaches."""
+    begin = time.process_time()
+    (result,) = rd.tune(rd.Study(**tables), jobs=1).controllers.values()
+    return time.process_time() - begin, result.tuning.value
+
+
+def plant_set(count: int) -> dict[str, Any]:
+    """Return PID on seeded plants of second order with a dead time, spread by 30%."""
+    spreads = np.random.default_rng(0).uniform(0.7, 1.3, (count, 3))
+    plants = [
+        {"G": f"{k:.3f} exp(-{delay:.3f}s)/(({10 * lag:.3f}s + 1)(2s + 1))"}
+        for k, delay, lag in spreads
+    ]
+    return {
+        "plant": plants[0],
+        "plants": {f"p{k}": plant for k, plant in enumerate(plants[1:], 2)},
+        "uncertainty": {"input": {"weight": "(s + 0.1)/(0.5s + 1)"}},
+        "performance": {"tracking": {"weight": "(s/2 + 0.05)/s"}},
+        "controllers": {"pid": {"type": "pid", "terms": "PID", "plants": "all"}},
+    }
+
+
+def plants() -> Iterator[Row]:
+    """Time a set of plants against one."""
+    rd.tune(rd.Study(**plant_set(1)), trials=5, jobs=1)
+    one, _ = process_seconds(plant_set(1))
+    for count in (3, 10, 30):
+        own, value = process_seconds(plant_set(count))
+        note = f"{own:.1f} s against {one:.1f} s; RP {value:.4f}"
+        yield Row(f"PID on {count} plants: time over one plant's", own / one, most=count, note=note)
+
+
+def shell_fractionator(with_parameters: bool) -> dict[str, Any]:
+    """Return PI on the column of Prett and Morari (1987), with gain errors or an input weight."""
+    gains = [[4.05, 1.77, 5.88], [5.39, 5.72, 6.90], [4.38, 4.42, 7.20]]
+    errors = [[2.11, 0.39, 0.59], [3.29, 0.57, 0.89], [3.11, 0.73, 1.33]]
+    delays = [[27, 28, 27], [18, 14, 15], [20, 22, 0]]
+    lags = [[50, 60, 50], [50, 60, 40], [33, 44, 19]]
+    plant = [
+        [
+            f"({gain}{f' + {error} e{j}' * with_parameters}) exp(-{delay}s)/({lag}s + 1)"
+            for j, (gain, error, delay, lag) in enumerate(zip(*row, strict=True))
+        ]
+        for row in zip(gains, errors, delays, lags, strict=True)
+    ]
+    ranges = {"parameters": {f"e{j}": {"min": -1, "max": 1} for j in range(3)}}
+    return {
+        "plant": {"G": plant},
+        "uncertainty": ranges if with_parameters else {"input": {"weight": "(s + 0.2)/(0.5s + 1)"}},
+        "performance": {"tracking": {"weight": "(s/2 + 0.005)/s"}},
+        "controllers": {"pi": {"type": "pid", "terms": "PI"}},
+    }
+
+
+def parameters() -> Iterator[Row]:
+    """Time real parameters against a complex weight in their place."""
+    rd.tune(rd.Study(**shell_fractionator(True)), trials=3, jobs=1)
+    (weight, _), (own, value) = (process_seconds(shell_fractionator(k)) for k in (False, True))
+    note = f"{own:.1f} s against {weight:.1f} s; RP {value:.4f}"
+    yield Row("Shell fractionator: parameters over a weight", own / weight, most=5, note=note)
+
+
 def seeds() -> Iterator[Row]:
     """Check the best known figures from five seeds and no starting values."""
     for name, controllers in BEST_KNOWN.items():
@@ -152,4 +215,5 @@ def seeds() -> Iterator[Row]:
 
 if __name__ == "__main__":
     parts = {"baseline": baseline, "whole": whole, "jobs": jobs, "growth": growth, "seeds": seeds}
+    parts |= {"plants": plants, "parameters": parameters}
     sys.exit(run_parts(parts, __doc__))
