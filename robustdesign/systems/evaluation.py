@@ -80,6 +80,20 @@ class ResponseEvaluator:
         return self._direct[:, :, None] + _apply(self._readout, signals)
 
 
+def sensitivities(system: Matrices, s: ComplexArray) -> tuple[RealArray, RealArray]:
+    """Return how far the response can move if the entries of c, or of a, change by a share of 1.
+
+    With ``R = (sI - a)^-1``, to first order that is ``|c| |R b|`` and ``|c R| |a| |R b|``.
+    """
+    a, b, c, _ = system
+    states, readers = (
+        np.abs(ResponseEvaluator(matrix, drive, np.eye(len(a)), 0 * drive, np.zeros(0))(s))
+        for matrix, drive in ((a, b), (a.T, c.T))
+    )
+    moved = np.tensordot(np.abs(a), states, 1)
+    return np.tensordot(np.abs(c), states, 1), np.einsum("kip,kjp->ijp", readers, moved)
+
+
 def _apply(matrix: Any, signals: ComplexArray) -> ComplexArray:
     """Multiply a real matrix into the first axis."""
     count, inputs, points = signals.shape

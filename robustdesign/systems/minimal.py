@@ -9,9 +9,9 @@ mode.
 
 import numpy as np
 
-from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.arrays import RealArray
 from robustdesign.numerics.spectra import eigenvalues, equilibrated, reach
-from robustdesign.systems.evaluation import Matrices, ResponseEvaluator
+from robustdesign.systems.evaluation import Matrices, ResponseEvaluator, sensitivities
 
 _MOST_PROBES = 40
 
@@ -65,16 +65,6 @@ def _agree(
     errors = np.abs(one - other).max(axis=(0, 1)) - tolerance * (size + 1e-4 * largest)
     if (errors <= 0).all():
         return True
-    noise = (units[:, :, None] * _rounding_of(first, points)).max(axis=(0, 1))
+    # An element that is truly 0 still has the response that rounding of the entries gives it.
+    noise = 1e-13 * (units[:, :, None] * sum(sensitivities(first, points))).max(axis=(0, 1))
     return bool((errors <= noise).all())
-
-
-def _rounding_of(system: Matrices, points: ComplexArray) -> RealArray:
-    """Return the response that rounding of the entries can give to an element that is truly 0."""
-    a, b, c, _ = system
-
-    def states(a: RealArray, b: RealArray) -> RealArray:
-        return np.abs(ResponseEvaluator(a, b, np.eye(len(a)), 0 * b, np.zeros(0))(points))
-
-    readers = np.abs(c)[:, :, None] + np.einsum("kip,kj->ijp", states(a.T, c.T), np.abs(a))
-    return 1e-13 * np.einsum("ikp,kjp->ijp", readers, states(a, b))

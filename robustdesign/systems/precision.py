@@ -5,11 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.errors import InputError
 from robustdesign.numerics.factoring import factor, rounding_doubt
+from robustdesign.systems.evaluation import sensitivities
+from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
 
 # A smaller change does not reach the digits that results show.
 _WORTH_A_NOTE = 1e-5
+_MEANINGLESS = 0.02
 
 
 def polynomial_doubt(coefficients: RealArray, dt: float) -> float:
@@ -35,15 +39,46 @@ def sum_doubt(terms: Sequence[Transfer], dt: float) -> float:
     return rounding_doubt(tuple(total.zeros.tolist()), growth, bool(dt))
 
 
+def state_space_notes(system: LinearSystem) -> tuple[str, ...]:
+    """Say if rounding of a discrete state matrix moves its slow modes, as in a companion form.
+
+    Raises
+    ------
+    InputError
+        If they move so far that eigenvalues, and with them any verdict, would mean nothing.
+    """
+    speeds = np.abs(system.poles() - 1) if system.dt else np.zeros(0)
+    speeds = speeds[(speeds > 0) & (speeds < 0.1)]
+    if not len(speeds):
+        return ()
+    # Slower points would only show how rounding splits a double integrator, which does no harm.
+    points = 1 + np.geomspace(*np.maximum([speeds.min(), speeds.max()], 1e-4), 5) * (0.3 + 1j)
+    size, change = (part.max(axis=(0, 1)) for part in sensitivities(system.matrices, points))
+    doubt = float((change[size > 0] / size[size > 0]).max(initial=0) * np.finfo(float).eps / 2)
+    if doubt < _WORTH_A_NOTE:
+        return ()
+    note = (
+        "double precision is too coarse for the slow modes of this state space, as it is for any "
+        f"that was made from polynomials in z: rounding can change the response {_amount(doubt)}; "
+        "sample the continuous state space instead, or give the continuous model and a sample time"
+    )
+    if doubt > _MEANINGLESS:
+        raise InputError(note)
+    return (note,)
+
+
+def _amount(doubt: float) -> str:
+    return "completely" if doubt >= 0.5 else f"by {float(f'{100 * doubt:.1g}'):g}%"
+
+
 def precision_notes(doubt: float, dt: float) -> tuple[str, ...]:
     """Say what a `doubt` means, and what to give instead; or nothing, if it is small."""
     if doubt < _WORTH_A_NOTE:
         return ()
-    change = "completely" if doubt >= 0.5 else f"by {100 * doubt:.1g}%".replace("e+01", "0")
-    remedy = "a state space, a product of factors"
-    remedy += ", or the continuous model and a sample time" if dt else " or a lower order"
+    sampled = "the sampled state space, or the continuous model and a sample time"
+    remedy = f"a product of factors, {sampled}" if dt else "a product of factors or a state space"
     return (
         f"double precision is too coarse for these coefficients: a change in their last digit can "
-        f"change the frequency response {change}. The results are for the coefficients as given, "
-        f"and may not hold for the system that they came from; give {remedy} instead",
+        f"change the frequency response {_amount(doubt)}. The results are for the coefficients as "
+        f"given, and may not hold for the system behind them; give {remedy} instead",
     )

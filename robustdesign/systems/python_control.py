@@ -9,7 +9,7 @@ import numpy as np
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.roots import estimate_roots
 from robustdesign.systems.limits import check_shape, check_states
-from robustdesign.systems.precision import polynomial_doubt, precision_notes
+from robustdesign.systems.precision import polynomial_doubt, precision_notes, state_space_notes
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.terms import check_degree
 from robustdesign.systems.transfer import Transfer
@@ -50,7 +50,7 @@ def from_control(system: Any, dt: float = 0.0) -> LinearSystem | TransferMatrix:
 def coefficient_notes(system: Any, dt: float) -> tuple[str, ...]:
     """Return the doubts about the coefficients of a system that `from_control` has read."""
     if hasattr(system, "A"):
-        return ()
+        return state_space_notes(LinearSystem(system.A, system.B, system.C, system.D, dt=dt))
     doubt, is_changed = 0.0, False
     for pair in (
         pair for row in zip(system.num, system.den, strict=True) for pair in zip(*row, strict=True)

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from scipy.signal import tf2ss
 
 import robustdesign as rd
 from robustdesign.numerics.factoring import factor
@@ -88,6 +89,13 @@ def test_weights_controllers_and_mu_peak_have_the_note_too():
     peak = rd.mu_peak(lag, [[1, 1]], jobs=1)
     assert peak.upper == approx(abs(exactly(LAG[0], 1) / exactly(LAG[1], 1)), rel=1e-3)
     assert any("double precision" in note for note in peak.notes)
+
+
+def test_a_state_space_in_companion_form_is_no_better_than_its_polynomial():
+    with pytest.raises(rd.InputError, match="too coarse for the slow modes"):
+        read_matrix(control.ss(*tf2ss(np.ones(1), LAG[1]), 3e-4), dt=None)
+    continuous = control.ss(*tf2ss(np.ones(1), np.poly([-1] * 4)))
+    assert not read_matrix(control.c2d(continuous, 3e-4), dt=None).notes("G")
 
 
 def test_typed_text_is_read_as_the_decimals_that_it_shows():

@@ -20,7 +20,7 @@ from robustdesign.numerics.spectra import not_stable, unmatched
 from robustdesign.plants.formulas.parser import parse
 from robustdesign.plants.formulas.syntax import Constant, Given, Node, Sum
 from robustdesign.systems.limits import check_shape, check_states
-from robustdesign.systems.precision import precision_notes, sum_doubt
+from robustdesign.systems.precision import precision_notes, state_space_notes, sum_doubt
 from robustdesign.systems.python_control import coefficient_notes, from_control, is_control
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
@@ -167,8 +167,10 @@ class ExpressionMatrix:
 
     def notes(self, name: str, values: Values = _NO_VALUES) -> tuple[str, ...]:
         """Return the notes of the elements as sentences about `name`, such as "G"."""
-        rows = () if isinstance(self.source, LinearSystem) else self.source
-        found = (note for row in rows for element in row for note in element.notes(self.dt, values))
+        if isinstance(self.source, LinearSystem):
+            found = state_space_notes(self.source)
+        else:
+            found = sum((e.notes(self.dt, values) for row in self.source for e in row), ())
         return tuple(f"In {name}, {note}." for note in dict.fromkeys(found))[:_MOST_NOTES]
 
     @cached_property
@@ -283,6 +285,7 @@ def _read_system(value: Any, dt: float | None) -> ExpressionMatrix:
         found, wanted = (f"sampled at {t:g}" if t else "continuous" for t in (system.dt, dt))
         raise InputError(f"this system is {found}, but here it must be {wanted}")
     if isinstance(system, LinearSystem):
+        state_space_notes(system)  # What it refuses is refused here, where the key is known.
         return ExpressionMatrix(system, system.dt)
     notes = coefficient_notes(value, system.dt) if is_control(value) else ()
     rows = (tuple(replace(e, read_notes=notes) for e in row) for row in _wrapped(system))
