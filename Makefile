@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 
 benchmarks: .venv/installed-dev
 	for name in upper_bound lmi_solver simulation tuning synthesis; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/soundness
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

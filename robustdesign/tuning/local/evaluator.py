@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -182,7 +182,7 @@ class TrialEvaluator:
             else:
                 if quantity.source not in responses:
                     responses[quantity.source] = self._simulate(quantity.source, values)
-                found[path] = Checked(self._index(path, responses[quantity.source]))
+                found[path] = Checked(task.index_in(responses[quantity.source], path))
         return found
 
     def _simulate(self, name: str, values: dict[str, float]) -> Response:
@@ -192,11 +192,3 @@ class TrialEvaluator:
             controller = task.family.build(values)
             analysis = analyze_loop(task.problem, controller, solver=self.solver, jobs=1)
         return scenario.run(task.family, values, analysis, curves=False)
-
-    def _index(self, path: str, response: Response) -> float:
-        value: Any = response
-        for key in self.task.quantities[path].index:
-            value = value.get(key) if isinstance(value, dict) else getattr(value, key, None)
-        if value is None or not math.isfinite(value):
-            return math.inf
-        return float(value if path in self.task.goal.targets else abs(value))
