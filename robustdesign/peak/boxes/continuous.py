@@ -27,7 +27,7 @@ from robustdesign.peak.boxes.cells import Cells, ParameterBox, Quotient, distinc
 from robustdesign.peak.boxes.enclosure import Enclosure, joined, solve, turn
 from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
 from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
-from robustdesign.ssv.blocks import Block, Complex, Real, structure_of
+from robustdesign.ssv.blocks import Block, BlockStructure, Complex, Real, structure_of
 from robustdesign.systems.state_space import LinearSystem
 
 _WIDEST_ARC = 2.5
@@ -116,12 +116,13 @@ class ContinuousModel:
         self._nominal = np.array([delay.nominal for delay in box.delays])
         self._open = len(system.delays) if len(system.delays) <= _MOST_DELAY_BLOCKS else 0
         self._enclosed: dict[tuple[float, float], Enclosure] = {}
-        self._work = 0.0
+        self.work = 0.0
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the logarithm of ``det(I - M Delta)``, cleared of the fractions in Delta."""
         count, bottoms = len(self.box.owners), self.box.quotient(deltas, deltas).bottom
         loop = self.response(omega)[..., :count, :count] * self._values(omega, deltas)
+        self.work += 400 + 0.05 * loop.size
         cleared = np.log(bottoms + 0j) @ self.box.repeats[: self.box.count]
         return np.asarray(log_determinant(np.eye(count) - loop) + cleared)
 
@@ -129,6 +130,7 @@ class ContinuousModel:
         """Return the M that `blocks` see, with frequency first."""
         count, response = len(self.box.owners), self.response(omega)
         fed = response[..., :count] * self._values(omega, deltas)
+        self.work += 700 + 0.3 * fed.size
         inner = solve(np.eye(count) - fed[..., :count, :], response[..., :count, count:])
         return np.asarray(response[..., count:, count:] + fed[..., count:, :] @ inner)
 
@@ -141,6 +143,7 @@ class ContinuousModel:
             near = series.holds(flat, flat)
             values[near], rest = series.at(flat[near]), rest & ~near
         if rest.any():
+            self.work += 0.02 * len(flat) * (self._system.n_states + p) ** 2
             values[rest] = np.moveaxis(self._system.response(flat[rest]), -1, 0)
         return values.reshape(*omega.shape, p, q)
 
@@ -155,7 +158,6 @@ class ContinuousModel:
 
     def test(self, cells: Cells, row_scales: RealArray) -> Outcome:
         """Try to prove on each cell that no pole is on the axis, and that mu of M is below 1."""
-        self._work = 0.0
         shortest, longest = self.box.length_bounds(*cells.box)
         discs = ~(cells.high[:, :1] * (longest - shortest) / 2 < _WIDEST_ARC)
         holds, axes, excess = (np.zeros(len(cells), kind) for kind in (bool, np.intp, float))
@@ -165,7 +167,7 @@ class ContinuousModel:
             holds[own], axes[own], excess[own] = self._test_alike(
                 cells[own], shortest[own], longest[own], discs[n], row_scales
             )
-        return Outcome(holds, axes, excess, self._work)
+        return Outcome(holds, axes, excess)
 
     def _test_alike(
         self,
@@ -192,27 +194,33 @@ class ContinuousModel:
         matrices = _recentred(self._nominal_on(cells), values) * scales
 
         holds, centre = np.zeros(len(cells), bool), np.zeros(len(cells))
-        usable = (np.abs(matrices.centre) < 1e100).all(axis=(1, 2))
         found = matrices.found
         holds[found], centre[found], solves = stays_below_one(matrices[found], structure)
-        self._work += 1500 + solves * solve_work(structure)
-        self._work += len(cells) * (10 + 0.03 * max(structure.shape) ** 3)
+        self.work += 1500 + solves * solve_work(structure)
+        self.work += len(cells) * (10 + 0.03 * max(structure.shape) ** 3)
 
-        # Where the centre itself fails, no narrower interval of frequency can help.
-        axes, failing = np.zeros(len(cells), np.intp), usable & (centre >= 1)
+        axes, failing = np.zeros(len(cells), np.intp), found & ~holds
         if failing.any():
-            sizes = matrices[failing].size
-            weights = perron_weights(sizes, structure)
-            by_column = (weights * sizes).sum(axis=1)[:, : len(box.owners)]
-            shares = by_column @ (box.owners[:, None] == np.arange(len(kinds)))
-            if endless:
-                shares[:, box.count :] = 0
-            shares = box.by_parameter(shares, *cells[failing].box)
-            axes[failing] = 1 + shares.argmax(axis=1)
-            if endless:  # But its centre lies at a finite frequency, which may be the cause.
-                moving = (weights * (sizes - np.abs(matrices.centre[failing]))).sum(axis=(1, 2))
-                axes[failing] *= moving < 0.2 * shares.max(axis=1)
+            axes[failing] = self._axes(cells[failing], matrices[failing], centre[failing], structure)
         return holds, axes, centre
+
+    def _axes(
+        self, cells: Cells, matrices: Enclosure, centre: RealArray, structure: BlockStructure
+    ) -> NDArray[np.intp]:
+        """Choose between frequency and the parameter with the largest share in the bound."""
+        box, (low, high) = self.box, cells.box
+        weights = perron_weights(matrices.size, structure)
+        by_column = (weights * matrices.size).sum(axis=1)[:, : len(box.owners)]
+        shares = by_column @ (box.owners[:, None] == np.arange(len(box.repeats)))
+        if cells.endless[0]:
+            shares[:, box.count :] = 0
+        shares = box.by_parameter(shares, low, high) * (low < high)
+        # Where the centre itself fails, no narrower interval of frequency can help.
+        by_parameter = centre >= 1
+        if cells.endless[0]:  # But its centre lies at a finite frequency, which may be the cause.
+            moving = (weights * (matrices.sway + matrices.radius)).sum(axis=(1, 2))
+            by_parameter &= moving < 0.2 * shares.max(axis=1)
+        return np.asarray((1 + shares.argmax(axis=1)) * (by_parameter & shares.any(axis=1)))
 
     def _arcs(
         self, cells: Cells, shortest: RealArray, longest: RealArray, discs: NDArray[np.bool_]
@@ -243,7 +251,7 @@ class ContinuousModel:
             order = system.n_states + len(system.d)
             for part in np.array_split(missing, 1 + len(missing) * order**2 // 2_000_000):
                 self._keep(part, enclose_response(system, *part.T))
-            self._work += 500 + len(missing) * (10 + 0.2 * order**2 + 0.003 * order**3)
+            self.work += 500 + len(missing) * (10 + 0.2 * order**2 + 0.003 * order**3)
         known = [self._enclosed[key] for key in keys]
         terms, radius = np.stack([k.terms for k in known], 1), np.array([k.radius for k in known])
         return Enclosure(terms, radius)[which]

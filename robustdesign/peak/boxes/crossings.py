@@ -28,6 +28,8 @@ _STEPS = 30
 _SHARES = np.array([0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.3, 1.6, 2.0, 2.5, 3.2, 4.0])
 _FURTHER = np.geomspace(1, 12, 10)
 _STARTS = 24
+# A start that gains less than this on the best so far is taken as it is.
+_WORTH_A_CLIMB = 1e-3
 
 
 class Crossing(NamedTuple):
@@ -83,7 +85,10 @@ def best_crossing(
         seen = any(
             abs(omega[n] - other) <= 0.2 * other or omega[n] == other for other in climbed[1:]
         )
-        if shares[n] < below * (1 - 1e-6) or (shares[n] < 1.3 * below and best and not seen):
+        if below * (1 - _WORTH_A_CLIMB) < shares[n] < below:
+            deltas = model.box.clipped(shares[n] * rays[n])
+            best, below = Crossing(float(np.abs(deltas).max()), omega[n], deltas), shares[n]
+        elif shares[n] < below or (shares[n] < 1.3 * below and len(climbed) > 1 and not seen):
             found = _climbed(model, omega[n], shares[n], rays[n])
             climbed.append(omega[n])
             if found.share < below:

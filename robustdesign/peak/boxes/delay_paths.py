@@ -43,8 +43,8 @@ class DelayPaths:
         For each path, the numbers of its outputs. `row_paths` gives the path of each output.
     gather : ndarray
         The matrix that sums those outputs into the plant's.
-    matters : ndarray
-        For each parameter, whether the plant depends on it.
+    is_coupled : bool
+        Whether two states feed each other.
     feedthrough : ndarray
         For each of those outputs and each input, whether an uncertain delay joins them with no lag.
     """
@@ -89,10 +89,9 @@ class DelayPaths:
         )
         self._arrange(unrolled, signals < n, lags[signals].any(axis=1))
         self.owners = box.owners[signals[(signals >= n) & ~lags[signals].any(axis=1)] - n]
-        self.matters = np.isin(np.arange(box.count), self.owners)
-        for number, delay in enumerate(box.delays):
-            self.matters[list(delay.parameters)] |= self.counts[:, number].any()
         count, n = len(self.owners), self.n_states
+        joins = reach(self._matrix[: count + n, : count + n])[count:, count:]
+        self.is_coupled = bool(np.triu(joins & joins.T, 1).any())
         through = self._matrix[count + n :, :count] @ reach(self._matrix[:count, :count]) != 0
         feedthrough = through @ (self._matrix[:count, count + n :] != 0)
         feedthrough |= self._matrix[count + n :, count + n :] != 0

@@ -191,6 +191,28 @@ def solve(matrix: Any, right: Any) -> Any:
     return Enclosure(terms, np.where(contracts[:, None, None], growth @ residual, np.inf))
 
 
+def never_singular(matrix: Enclosure) -> NDArray[np.bool_]:
+    """Say for each cell whether the matrix is proved to be regular on all of it.
+
+    Near a singular matrix `solve` needs very small cells, since it bounds each element apart. So
+    the element that matters most is made the pivot of a Schur complement. The rest of the matrix
+    is far from singular, and the complement is one number, whose enclosure is a polygon.
+    """
+    count, size, _ = matrix.shape
+    weights = np.nan_to_num(np.abs(inverses(matrix.centre).mT) * matrix.size)
+    row, col = np.divmod(weights.reshape(count, -1).argmax(axis=1), size)
+    last = np.eye(size + 1)[-1]
+    into, out = np.eye(size + 1)[row], np.eye(size + 1)[col]
+    border = into[:, :, None] * last + last[:, None] * out[:, None, :]
+    padding = np.eye(size + 1, size)
+    number = solve(padding @ matrix @ padding.T + border, last[None, :, None])[:, -1:]
+    centre, slopes = number.centre[:, 0, 0], number.slopes[:, :, 0, 0]
+    # A line that parts the polygon from 0 is across its centre, or along one of its edges.
+    normals = np.exp(1j * np.angle([centre, *(1j * slopes)])).conj()
+    clear = np.abs((normals * centre).real) - np.abs((normals * slopes[:, None]).real).sum(axis=0)
+    return np.asarray(clear.max(axis=0) > number.radius[:, 0, 0])
+
+
 def turn(angle: Any) -> Any:
     """Return ``exp(-j angle)``, element by element, for a real angle."""
     if not isinstance(angle, Enclosure):
@@ -210,16 +232,26 @@ def exponential(matrix: Any) -> Any:
     usable = norms < 1e9
     squarings = math.ceil(math.log2(max(norms[usable].max(initial=0) / _SERIES_NORM, 1)))
     small = matrix * np.where(usable, 0.5**squarings, np.nan)[..., None, None]
-    # The identity is kept apart, or slow modes would be lost in it beside fast ones.
     change = small * (1 / _SERIES_TERMS)
     for order in range(_SERIES_TERMS - 1, 0, -1):
         change = (small + small @ change) * (1 / order)
-    identity = np.eye(sizes.shape[-1])
-    if not isinstance(matrix, Enclosure):
-        for _ in range(squarings):
-            change = 2 * change + change @ change
-        return identity + change
-    result = identity + change
+    result = np.eye(sizes.shape[-1]) + change
     for _ in range(squarings):
         result = result @ result
     return result
+
+
+def modal_exponential(matrix: Enclosure, states: int) -> Enclosure:
+    """Enclose the exponential both as it stands and in the modes of its leading block.
+
+    Each squaring bounds the elements apart, which loses much where states feed each other. In
+    modal coordinates they do not, but those are useless near a repeated pole.
+    """
+    plain, size = exponential(matrix), matrix.shape[-1]
+    modes = np.tile(np.eye(size, dtype=complex), (matrix.shape[0], 1, 1))
+    leading = np.nan_to_num(matrix.centre[:, :states, :states], posinf=0, neginf=0)
+    modes[:, :states, :states] = np.linalg.eig(leading)[1]
+    back = inverses(modes)
+    modal = modes @ exponential(back @ matrix @ modes) @ back
+    radius = modal.radius + np.abs(modal.terms - plain.terms).sum(axis=0)
+    return Enclosure(plain.terms, np.fmin(plain.radius, radius))

@@ -26,7 +26,7 @@ from robustdesign.numerics.dense import cholesky
 from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import work_array
 from robustdesign.peak.boxes.enclosure import Enclosure
-from robustdesign.ssv.blocks import BlockStructure
+from robustdesign.ssv.blocks import BlockStructure, Complex, structure_of
 from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.fast import fast_bounds
 from robustdesign.ssv.upper.scalings import Scalings
@@ -34,6 +34,7 @@ from robustdesign.ssv.upper.scalings import Scalings
 # With more variables than this there are too many corners, and the slopes join the radius.
 _MOST_VARIABLES = 6
 _ROUNDING = 1e-14
+_FLOOR = 0.95
 _BLENDS = np.append(4.0 ** -np.arange(-2.0, 20.0), 0.0)
 # One-way couplings may be scaled down at will. This keeps the scales within floating point.
 _FAINT = 1e-30
@@ -66,13 +67,27 @@ def stays_below_one(
     holds, centre = _tested(corners, radius, plain, np.ones(1)), np.zeros(count)
     rest = np.flatnonzero(~holds)
     if len(rest):
-        middle = np.ascontiguousarray(scaled.centre[rest], complex)
-        centre[rest], scalings, _ = fast_bounds(middle, structure, None, 1)
+        centre[rest], scalings = _central_scalings(scaled.centre[rest], structure)
         hopeful = centre[rest] < 1
         largest = np.abs(scalings.d_cols[hopeful]).max(axis=(1, 2), keepdims=True)
         best = Scalings(*(part[hopeful] / largest for part in scalings))
         holds[rest[hopeful]] = _tested(corners[rest[hopeful]], radius[rest[hopeful]], best, _BLENDS)
     return holds, centre, len(rest)
+
+
+def _central_scalings(stack: ComplexArray, structure: BlockStructure) -> tuple[RealArray, Scalings]:
+    """Return a bound for each matrix, and scalings that prove it with room to spare if it is low.
+
+    A separate block of size `_FLOOR` keeps the solver from going lower. An interior-point method
+    then ends in the middle of the scalings that prove that level.
+    """
+    if not structure.has_real:
+        return fast_bounds(np.ascontiguousarray(stack, complex), structure, None, 1)[:2]
+    padded = np.pad(stack.astype(complex), ((0, 0), (0, 1), (0, 1)))
+    padded[:, -1, -1] = _FLOOR
+    wider = structure_of((*structure.blocks, Complex(1)))
+    bounds, scalings, _ = fast_bounds(padded, wider, None, 1, enough=math.inf)
+    return bounds, Scalings(*(part[:, :-1, :-1] for part in scalings))
 
 
 def perron_weights(sizes: RealArray, structure: BlockStructure | None = None) -> RealArray:

@@ -59,14 +59,11 @@ class Outcome(NamedTuple):
         For the others, which way to divide them: 0 for frequency, or 1 plus a parameter's number.
     excess : ndarray
         A rough rank of how likely each is to hold a plant that passes the level.
-    work : float
-        What the test cost, in about microseconds. It is counted, not timed.
     """
 
     holds: NDArray[np.bool_]
     axes: NDArray[np.intp]
     excess: RealArray
-    work: float
 
 
 class BoxModel(Protocol):
@@ -81,11 +78,14 @@ class BoxModel(Protocol):
         The complex blocks that are left once the parameters are fixed. There may be none.
     edges : ndarray
         Rising frequencies, from one end of the band to the other, that show the loop's dynamics.
+    work : float
+        What all calls so far have cost, in about microseconds. It is counted, not timed.
     """
 
     box: ParameterBox
     blocks: tuple[Block, ...]
     edges: RealArray
+    work: float
 
     @property
     def real_ends(self) -> tuple[float, ...]:
@@ -112,4 +112,4 @@ def solve_work(structure: BlockStructure) -> float:
     p, q = structure.shape
     if structure.unknowns == len(structure.blocks):
         return 5 + 0.004 * (p + q) * q * q
-    return 30 + 0.03 * (p + q) * q * q + 0.1 * structure.unknowns**2
+    return 150 + 0.03 * (p + q) * q * q + 0.1 * structure.unknowns**2

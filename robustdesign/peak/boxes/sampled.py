@@ -9,7 +9,7 @@ sampled plant is enclosed on each cell. With the held inputs as further states, 
 for an output that is delayed by theta, with ``j = ceil(theta/T)`` (Åström and Wittenmark, 1997,
 chapter 2). These equations and the controller's make one matrix, which is singular just where the
 loop has a pole at z. The output is smooth in theta only between multiples of T, so a cell that
-spans several such pieces is tested on each.
+spans a few such pieces is tested on each. Across many, j and ``j T - theta`` vary apart.
 """
 
 from __future__ import annotations
@@ -26,13 +26,25 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.peak.boxes.cells import Cells, ParameterBox, distinct
 from robustdesign.peak.boxes.continuous import enclose_response
 from robustdesign.peak.boxes.delay_paths import DelayPaths
-from robustdesign.peak.boxes.enclosure import Enclosure, exponential, inverses, joined, solve, turn
+from robustdesign.peak.boxes.enclosure import (
+    Enclosure,
+    exponential,
+    inverses,
+    joined,
+    modal_exponential,
+    never_singular,
+    solve,
+    turn,
+)
 from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
 from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
-from robustdesign.ssv.blocks import Block, BlockStructure, structure_of
+from robustdesign.ssv.blocks import Block, structure_of
 from robustdesign.systems.state_space import LinearSystem
 
-_MOST_PIECES = 9
+_MOST_PIECES = 32
+_MOST_OF_A_PATH = 3
+# The parts of a sample on which a delay of many pieces is enclosed. Fast modes act early.
+_PARTS = np.array([0.0, 0.1, 0.4, 1.0])
 _WHOLE = 1e-9
 
 
@@ -61,6 +73,7 @@ class SampledModel:
     ) -> None:
         self.box, self.blocks, self.edges = box, tuple(blocks), edges
         self._paths, self._weights, self._dt = paths, weights, dt
+        self.work = 0.0
         self._moving = np.flatnonzero(paths.counts.any(axis=1))
         self._used = np.flatnonzero(box.repeats[: box.count])
         self._variables = 1 + len(self._used) + len(self._moving)
@@ -118,57 +131,62 @@ class SampledModel:
 
     def test(self, cells: Cells, row_scales: RealArray) -> Outcome:
         """Try to prove on each cell that no pole is on the circle, and that mu of M is below 1."""
-        owners, steps, advances = self._pieces(cells)
-        passed, excess = np.zeros(len(owners), bool), np.zeros(len(cells))
-        closes, work = np.zeros(len(owners), bool), 4000.0
-        if len(owners):
-            equations = self._equations_on(cells[owners], steps, advances)
-            solved = self._solved(equations)
-            passed = closes = solved.found
-            work += len(owners) * self._variables * (3 + 0.15 * equations.shape[2] ** 2)
-        if len(owners) and self.blocks:
-            structure = structure_of(self.blocks)
-            low, high = cells.low[owners, 0], cells.high[owners, 0]
-            left, right = (enclose_response(weight, low, high) for weight in self._weights)
-            matrices = (self._widened(left) @ solved @ self._widened(right)) * row_scales
-            passed, found = np.zeros(len(owners), bool), matrices.found
+        owners, equations = self._enclosed(cells)
+        excess = np.zeros(len(cells))
+        if self.blocks:
+            structure, solved = structure_of(self.blocks), self._solved(equations)
+            matrices = self._weighted(solved, cells[owners]) * row_scales
+            passed, closes, found = np.zeros(len(owners), bool), solved.found, matrices.found
             passed[found], centre, solves = stays_below_one(matrices[found], structure)
             np.maximum.at(excess, owners[found], centre)
-            work += 2000 + solves * solve_work(structure) + 30 * len(owners)
+            self.work += solves * solve_work(structure)
+        else:
+            passed = closes = never_singular(equations[..., : self._unknowns])
 
         def on_every_piece(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
-            tested = np.bincount(owners, minlength=len(cells))
-            return (tested > 0) & (np.bincount(owners, flags, len(cells)) == tested)
+            return np.asarray(np.bincount(owners, ~flags, len(cells)) == 0)
 
         holds, closed = on_every_piece(passed), on_every_piece(closes)
         axes = np.zeros(len(cells), np.intp)
         for chosen, scales in ((~closed, None), (closed & ~holds, row_scales)):
             if chosen.any():
                 axes[chosen] = self._axes(cells[chosen], scales)
-                work += 1500 + chosen.sum() * self._variables * (3 + 0.1 * self._unknowns**2)
-        return Outcome(holds, axes, excess, work)
+        return Outcome(holds, axes, excess)
+
+    def _enclosed(self, cells: Cells) -> tuple[NDArray[np.intp], Enclosure]:
+        """Return the cell of each smooth piece, and the loop's equations on it."""
+        owners, steps, advances = self._pieces(cells)
+        equations = self._equations_on(cells[owners], steps, advances)
+        self.work += 3000 + len(owners) * self._variables * (3 + 0.05 * equations.shape[2] ** 2)
+        return owners, equations
 
     def _pieces(self, cells: Cells) -> tuple[NDArray[np.intp], RealArray, RealArray]:
-        """Return, for each smooth piece: its cell, each path's j, and bounds on ``j T - theta``."""
+        """Return each piece's cell, and for each path bounds on j and on ``j T - theta``."""
         shortest, longest = (
             self._paths.lengths(np.minimum(ends, 1e100)) / self._dt
             for ends in self.box.length_bounds(*cells.box)
         )
         first, last = np.ceil(shortest - _WHOLE), np.ceil(longest - _WHOLE)
-        owners, steps = [], []
-        few = (last - first + 1).prod(axis=1) <= _MOST_PIECES
-        for counts in np.unique((last - first)[few], axis=0).astype(int):
-            alike = np.flatnonzero((last - first == counts).all(axis=1))
-            for offsets in product(*(range(count + 1) for count in counts)):
-                owners.append(alike)
-                steps.append(first[alike] + offsets)
-        own = np.concatenate([np.zeros(0, np.intp), *owners])
-        whole = np.vstack([first[:0], *steps])
-        return own, whole, self._dt * np.clip([whole - longest[own], whole - shortest[own]], 0, 1)
+        many = last - first >= _MOST_OF_A_PATH
+        counts = np.where(many, len(_PARTS) - 1, last - first + 1).astype(int)
+        crowded = (counts.prod(axis=1, keepdims=True, dtype=float) > _MOST_PIECES) & (counts > 1)
+        counts[crowded] = 1
+        choices = [
+            (n, *choice)
+            for n, own in enumerate(counts.tolist())
+            for choice in product(*map(range, own))
+        ]
+        own, choice = np.array(choices)[:, 0], np.array(choices)[:, 1:]
+        whole = first[own] + choice
+        steps = np.where((many | crowded)[own], [first[own], last[own]], whole)
+        advances = np.clip([whole - longest[own], whole - shortest[own]], 0, 1)
+        advances = np.where(many[own], _PARTS[np.array([choice, choice + 1])], advances)
+        advances = np.where(crowded[own], np.array([0.0, 1.0])[:, None, None], advances)
+        return own, steps, self._dt * advances
 
     def _equations_on(self, cells: Cells, steps: RealArray, advances: RealArray) -> Enclosure:
         """Enclose the loop's equations. The plant is enclosed once for each different box."""
-        first, which = distinct(np.hstack([*cells.box, steps]))
+        first, which = distinct(np.hstack([*cells.box, *advances]))
         count, owners = self._variables, self._paths.owners
 
         def along(centre: RealArray, slope: RealArray, variables: NDArray[Any]) -> Enclosure:
@@ -183,13 +201,18 @@ class SampledModel:
         plant = self._paths.closed(
             along(top, top_slope, variables), along(bottom, bottom_slope, variables)
         )
-        variables = np.full(steps.shape[1], -1)
+        variables = np.full(steps.shape[2], -1)
         variables[self._moving] = np.arange(count - len(self._moving), count)
         early, late = advances[:, first]
         sampled = self._sampled(plant, along((late + early) / 2, (late - early) / 2, variables))
         low, high = cells.low[:, :1, None], cells.high[:, :1, None]
         omega = Enclosure.line((low + high) / 2, (high - low) / 2, 0, count)
-        return self._equations(omega, sampled[which], steps)
+        self.work += 40 * len(first) * len(self._paths.rows) * (1 + 0.01 * plant.shape[2] ** 2)
+        fewest, most = steps[:, :, self._paths.row_paths, None]
+        whole = Enclosure(
+            Enclosure.line((fewest + most) / 2, 0, 0, count).terms, (most - fewest) / 2
+        )
+        return self._equations(omega, sampled[which], whole)
 
     def _equations_at(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         flat = deltas.reshape(-1, self.box.count)
@@ -203,25 +226,30 @@ class SampledModel:
         sampled = self._sampled(self._paths.closed(top[first], bottom[first]), advances)
         shape = deltas.shape[:-1]
         sampled = sampled[which].reshape(*shape, *sampled.shape[1:])
-        return self._equations(omega[..., None, None], sampled, steps.reshape(*shape, -1))
+        steps = steps.reshape(*shape, -1)[..., self._paths.row_paths, None]
+        equations = self._equations(omega[..., None, None], sampled, steps)
+        self.work += 1000 + 0.1 * equations.size + 10 * len(first)
+        return equations
 
     def _sampled(self, plant: Any, advances: Any) -> Any:
         """Return the next state and the outputs of every path, from the state and the inputs."""
         count, n = plant.shape[0], self._paths.n_states
         generator = np.eye(plant.shape[2], plant.shape[1]) * (np.arange(plant.shape[1]) < n) @ plant
         times = [advances[:, k : k + 1] for k in range(1, len(self._paths.rows))]
-        flows = exponential(joined([generator * time for time in (self._dt, *times)], -3))
+        stack = joined([generator * time for time in (self._dt, *times)], -3)
+        coupled = isinstance(stack, Enclosure) and self._paths.is_coupled
+        flows = modal_exponential(stack, n) if coupled else exponential(stack)
         # The first path has no delay, so its outputs need no flow.
         parts = [flows[:count, :n], plant[:, n:][:, self._paths.rows[0]]]
         for k, rows in enumerate(self._paths.rows[1:], 1):
             parts.append(plant[:, n:][:, rows] @ flows[k * count : (k + 1) * count])
         return joined(parts, -2)
 
-    def _equations(self, omega: Any, sampled: Any, steps: RealArray) -> Any:
+    def _equations(self, omega: Any, sampled: Any, steps: Any) -> Any:
         """Return the matrix that gives 0 on the unknowns followed by v."""
         n, angle = self._paths.n_states, omega * self._dt
         sampled = sampled @ self._held
-        delayed = turn(angle * steps[..., self._paths.row_paths, None]) * sampled[..., n:, :]
+        delayed = turn(angle * steps) * sampled[..., n:, :]
         feeds = (self._from_outputs @ self._paths.gather) @ delayed
         states = self._into_states @ sampled[..., :n, :]
         return turn(-angle) * self._shifted + self._constant - states - feeds
@@ -234,33 +262,39 @@ class SampledModel:
         solution = solve(equations[..., :count], -equations[..., count:])
         return solution[..., count - self._outputs :, :]
 
-    def _widened(self, weight: Enclosure) -> Enclosure:
-        """Add the variables on which a weight does not depend."""
-        zeros = np.zeros((self._variables - 1, *weight.shape))
-        return Enclosure(np.concatenate([weight.terms, zeros]), weight.radius)
+    def _weighted(self, solved: Enclosure, cells: Cells) -> Enclosure:
+        """Return M, from the enclosure of ``v -> z``."""
+        sides = []
+        for weight in self._weights:
+            side = enclose_response(weight, cells.low[:, 0], cells.high[:, 0])
+            others = np.zeros((self._variables - 1, *side.shape))
+            sides.append(Enclosure(np.concatenate([side.terms, others]), side.radius))
+        self.work += 1500 + 30 * len(cells)
+        return sides[0] @ solved @ sides[1]
 
     def _axes(self, cells: Cells, row_scales: RealArray | None) -> NDArray[np.intp]:
-        """Choose the direction in which M, or with no `row_scales` the equations, change most."""
-        middle, half = cells.middle, (cells.high - cells.low) / 2
-        count = middle.shape[1]
-        points = (
-            middle + np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])[:, None] * half
+        """Choose the direction that alone spreads M most, or with no `row_scales` the equations."""
+        count, middle = cells.low.shape[1], cells.middle
+        alone = np.eye(count, dtype=bool)[:, None]
+        lines = Cells(
+            *(np.where(alone, end, middle).reshape(-1, count) for end in (cells.low, cells.high))
         )
-        structure: BlockStructure | None = None
+        owners, equations = self._enclosed(lines)
         if row_scales is None:
-            values = self._equations_at(points[..., 0], points[..., 1:])[..., : self._unknowns]
-            values = inverses(values[0]) @ values
+            square, structure = equations[..., : self._unknowns], None
+            values = inverses(square.centre) @ square
         else:
-            values = self.matrix(points[..., 0], points[..., 1:]) * row_scales
+            values = self._weighted(self._solved(equations), lines[owners]) * row_scales
             structure = structure_of(self.blocks)
-        changes = np.minimum(np.nan_to_num(np.abs(values[1:] - values[0]), nan=1e30), 1e30)
-        changes = changes[:count] + changes[count:]
-        sizes = changes.sum(axis=0) + (0 if structure is None else np.abs(values[0]))
-        scores = (perron_weights(np.nan_to_num(sizes), structure) * changes).sum(axis=(2, 3)).T
-        # An enclosure may be wide where the true change is small, so no direction is left out.
-        widths = half / np.column_stack(
-            [cells.high[:, 0], *[np.abs(cells.box).max(axis=(0, 2))] * (count - 1)]
+        spread = np.minimum(np.nan_to_num(values.sway + values.radius, nan=1e30), 1e30)
+        changes = np.zeros((len(lines), *spread.shape[1:]))
+        np.maximum.at(changes, owners, spread)
+        changes = changes.reshape(count, len(cells), *spread.shape[1:])
+        sizes = changes.sum(axis=0)
+        if structure is not None:
+            sizes += np.abs(
+                np.nan_to_num(values.centre[np.searchsorted(owners, range(len(cells)))])
+            )
+        return np.asarray(
+            (perron_weights(sizes, structure) * changes).sum(axis=(2, 3)).argmax(axis=0)
         )
-        widths[:, 1:] *= self._paths.matters
-        scores += 0.05 * scores.sum(axis=1, keepdims=True) * widths / widths.max(axis=1)[:, None]
-        return scores.argmax(axis=1)

@@ -22,11 +22,10 @@ from robustdesign.peak.boxes.model import BoxModel, Question
 from robustdesign.peak.boxes.worst_plants import PlantSearch, WorstPlant
 
 # Work is counted in about microseconds of one core.
-WORK = 4e6
+WORK = 3e6
 # The slack that is aimed for until so much work has been done.
 _SLACKS = ((2e-4, 3e5), (2e-3, 5e5))
 _WORK_A_ROUND = 1e5
-_PROBE_WORK = 4e3
 _NARROWEST = 1e-11
 _HOPELESS = 1e9
 
@@ -68,24 +67,26 @@ class _BoxSearch:
         self._model, self._question, self._gap = model, question, gap
         self._work, self._budget = work, Budget(work)
         self._plants = PlantSearch(model, question)
-        self._slack, self._cause = 0.0, ""
+        self._slack, self._cause, self._counted = 0.0, "", model.work
 
     def run(self) -> BoxPeak:
-        box, level = self._model.box, self._level(0.0)
+        box, level = self._model.box, self._level()
         cells = Cells.along(self._model.edges, *box.corners(self._question.share_at(level)))
         batch, tested, rounds = 64, 0, 0
         while len(cells):
-            now, cells = cells[:batch], cells[batch:]
+            now, cells, before = cells[:batch], cells[batch:], self._model.work
             outcome = self._model.test(now, self._question.row_scales(level, self._model.blocks))
             tested, rounds = tested + len(now), rounds + 1
-            batch = int(np.clip(_WORK_A_ROUND * len(now) / outcome.work, 16, 2 * batch))
+            batch = int(
+                np.clip(_WORK_A_ROUND * len(now) / (self._model.work - before), 16, 2 * batch)
+            )
             failed = np.flatnonzero(~outcome.holds)
             failed = failed[np.argsort(-outcome.excess[failed], kind="stable")]
             if len(failed):
                 self._plants.probe(now[failed], follow=rounds % 3 == 1)
                 cells = cells + self._divided(now[failed], outcome.axes[failed])
             if len(cells):
-                level = max(level, self._level(outcome.work + _PROBE_WORK))
+                level = max(level, self._level())
                 cells = cells.within(*box.corners(self._question.share_at(level)))
             if self._slack > _HOPELESS:
                 level = math.inf
@@ -97,15 +98,16 @@ class _BoxSearch:
             return peak
         return peak._replace(shortfall=self._cause or "the bounds for the complex blocks differ")
 
-    def _level(self, work: float) -> float:
+    def _level(self) -> float:
         """Count the work, and return the level to test next."""
+        work, self._counted = self._model.work - self._counted, self._model.work
         self._budget.spend(work)
         done, asked = self._work - self._budget.left, 0.95 * self._gap / (1 - self._gap)
         slack = min(next((slack for slack, until in _SLACKS if done < until), asked), asked)
         self._slack = max(self._slack, slack)
         if self._budget.spent:
             self._cause = self._cause or self._budget.cause
-            doubling = 0.05 * self._work if self._budget.left <= 0 else 2e4
+            doubling = 0.03 * self._work if self._budget.left <= 0 else 2e4
             self._slack = max(self._slack, asked) * 2 ** min(work / doubling, 3)
         return self._plants.reached * (1 + self._slack)
 

@@ -33,11 +33,16 @@ _CANDIDATE_ENTRIES = 2**18
 
 
 def fast_bounds(
-    stack: ComplexArray, structure: BlockStructure, start: RealArray | None, jobs: int | None
+    stack: ComplexArray,
+    structure: BlockStructure,
+    start: RealArray | None,
+    jobs: int | None,
+    enough: float = 0.0,
 ) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
     """Return the bounds of a stack, the scalings that prove them, and where they may be loose.
 
-    `start` is the diagonal of an earlier ``d_cols``, shaped (n, q).
+    `start` is the diagonal of an earlier ``d_cols``, shaped (n, q). A bound below `enough` is
+    not improved by restarts.
     """
     count, p, q = stack.shape
     scalings = Scalings.zeros(count, p, q)
@@ -59,7 +64,7 @@ def fast_bounds(
     def interior(first: int, last: int, stop: StopFlag) -> None:
         chosen = pending[first:last]
         solver = _InteriorPoint(structure, stop, chunk_length(interior_seconds))
-        upper[chosen], found, failed[chosen] = solver.solve(stack[chosen])
+        upper[chosen], found, failed[chosen] = solver.solve(stack[chosen], enough)
         for whole, part in zip(scalings, found, strict=True):
             whole[chosen] = part
 
@@ -90,7 +95,9 @@ class _InteriorPoint:
         self.structure, self.stop, self.cones = structure, stop, cones_of(structure)
         self.chain, self.space = chain, work_space(structure)
 
-    def solve(self, stack: ComplexArray) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
+    def solve(
+        self, stack: ComplexArray, enough: float = 0.0
+    ) -> tuple[RealArray, Scalings, NDArray[np.bool_]]:
         """Return the bounds of a stack, their scalings, and where they may not be optimal."""
         balanced = balance(stack, self.structure, self.stop, self.chain)
         matrices = balanced.matrices
@@ -102,7 +109,7 @@ class _InteriorPoint:
         scalings = scalings_at(points, self.structure, balanced)
         upper = certify(stack, scalings, self.stop, np.sqrt(np.abs(points[:, -2])) * balanced.norm)
         failed = ~_close(upper / balanced.norm, floors)
-        for n in failed.nonzero()[0]:
+        for n in (failed & ~(upper < enough)).nonzero()[0]:
             if self.stop[0]:
                 break
             if not matrices[n].any():  # M is nilpotent, and balancing alone has done the work.
