@@ -201,7 +201,9 @@ class ContinuousModel:
 
         axes, failing = np.zeros(len(cells), np.intp), found & ~holds
         if failing.any():
-            axes[failing] = self._axes(cells[failing], matrices[failing], centre[failing], structure)
+            axes[failing] = self._axes(
+                cells[failing], matrices[failing], centre[failing], structure
+            )
         return holds, axes, centre
 
     def _axes(

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.common.arrays import RealArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.spectra import reach
 from robustdesign.peak.boxes.cells import ParameterBox
-from robustdesign.peak.boxes.enclosure import solve
+from robustdesign.peak.boxes.enclosure import Enclosure, solve
 from robustdesign.systems.state_space import LinearSystem
 
 _MOST_PATHS = 64
+_WELL_CONDITIONED = 200.0
 
 # The sum of the fixed delays, and how often each uncertain one is passed.
 _Total = tuple[float, ...]
@@ -43,8 +44,6 @@ class DelayPaths:
         For each path, the numbers of its outputs. `row_paths` gives the path of each output.
     gather : ndarray
         The matrix that sums those outputs into the plant's.
-    is_coupled : bool
-        Whether two states feed each other.
     feedthrough : ndarray
         For each of those outputs and each input, whether an uncertain delay joins them with no lag.
     """
@@ -91,7 +90,8 @@ class DelayPaths:
         self.owners = box.owners[signals[(signals >= n) & ~lags[signals].any(axis=1)] - n]
         count, n = len(self.owners), self.n_states
         joins = reach(self._matrix[: count + n, : count + n])[count:, count:]
-        self.is_coupled = bool(np.triu(joins & joins.T, 1).any())
+        groups = np.unique(joins & joins.T, axis=0) if n else []
+        self._coupled = [np.flatnonzero(group) for group in groups if group.sum() > 1]
         through = self._matrix[count + n :, :count] @ reach(self._matrix[:count, :count]) != 0
         feedthrough = through @ (self._matrix[:count, count + n :] != 0)
         feedthrough |= self._matrix[count + n :, count + n :] != 0
@@ -122,9 +122,29 @@ class DelayPaths:
     def closed(self, top: Any, bottom: Any) -> Any:
         """Return ``[A B; C D]`` for the values ``top / bottom``, as arrays or as enclosures."""
         count, matrix = len(self.owners), self._matrix
-        fed = top * matrix[:count, count:]
-        w = solve(self.inner(top, bottom), fed) if count else fed
-        return matrix[count:, :count] @ w + matrix[count:, count:]
+        into, out, direct = matrix[:count, count:], matrix[count:, :count], matrix[count:, count:]
+        if isinstance(top, Enclosure) and self._coupled:
+            left, right = self._to_modes(self.closed(top.centre, bottom.centre))
+            into, out, direct = into @ right, left @ out, left @ direct @ right
+        w = solve(self.inner(top, bottom), top * into) if count else top * into
+        return out @ w + direct
+
+    def _to_modes(self, plants: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        """Return the factors that put the states which feed each other into modal form.
+
+        An enclosure bounds its elements apart, so a slow pole must not be a difference of large
+        ones. Near a repeated pole the modes are of no use, and the states stay as they are.
+        """
+        left, right = (
+            np.tile(np.eye(k, dtype=complex), (len(plants), 1, 1)) for k in plants.shape[1:]
+        )
+        for group in self._coupled:
+            own = slice(None), group[:, None], group
+            modes = np.linalg.eig(np.nan_to_num(plants[own], posinf=0, neginf=0))[1]
+            usable = np.linalg.cond(modes) < _WELL_CONDITIONED
+            right[own] = np.where(usable[:, None, None], modes, np.eye(len(group)))
+            left[own] = np.linalg.inv(right[own])
+        return left, right
 
 
 def _later(total: _Total, lag: RealArray) -> _Total:

@@ -239,19 +239,3 @@ def exponential(matrix: Any) -> Any:
     for _ in range(squarings):
         result = result @ result
     return result
-
-
-def modal_exponential(matrix: Enclosure, states: int) -> Enclosure:
-    """Enclose the exponential both as it stands and in the modes of its leading block.
-
-    Each squaring bounds the elements apart, which loses much where states feed each other. In
-    modal coordinates they do not, but those are useless near a repeated pole.
-    """
-    plain, size = exponential(matrix), matrix.shape[-1]
-    modes = np.tile(np.eye(size, dtype=complex), (matrix.shape[0], 1, 1))
-    leading = np.nan_to_num(matrix.centre[:, :states, :states], posinf=0, neginf=0)
-    modes[:, :states, :states] = np.linalg.eig(leading)[1]
-    back = inverses(modes)
-    modal = modes @ exponential(back @ matrix @ modes) @ back
-    radius = modal.radius + np.abs(modal.terms - plain.terms).sum(axis=0)
-    return Enclosure(plain.terms, np.fmin(plain.radius, radius))

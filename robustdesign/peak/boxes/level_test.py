@@ -35,7 +35,7 @@ from robustdesign.ssv.upper.scalings import Scalings
 _MOST_VARIABLES = 6
 _ROUNDING = 1e-14
 _FLOOR = 0.95
-_BLENDS = np.append(4.0 ** -np.arange(-2.0, 20.0), 0.0)
+_BLENDS = np.append(4.0 ** -np.arange(-1.0, 22.0), 0.0)
 # One-way couplings may be scaled down at will. This keeps the scales within floating point.
 _FAINT = 1e-30
 
@@ -69,7 +69,9 @@ def stays_below_one(
     if len(rest):
         centre[rest], scalings = _central_scalings(scaled.centre[rest], structure)
         hopeful = centre[rest] < 1
-        largest = np.abs(scalings.d_cols[hopeful]).max(axis=(1, 2), keepdims=True)
+        largest = sum(
+            np.abs(part[hopeful]).max(axis=(1, 2), keepdims=True) for part in scalings[1:]
+        )
         best = Scalings(*(part[hopeful] / largest for part in scalings))
         holds[rest[hopeful]] = _tested(corners[rest[hopeful]], radius[rest[hopeful]], best, _BLENDS)
     return holds, centre, len(rest)

@@ -31,7 +31,6 @@ from robustdesign.peak.boxes.enclosure import (
     exponential,
     inverses,
     joined,
-    modal_exponential,
     never_singular,
     solve,
     turn,
@@ -236,9 +235,7 @@ class SampledModel:
         count, n = plant.shape[0], self._paths.n_states
         generator = np.eye(plant.shape[2], plant.shape[1]) * (np.arange(plant.shape[1]) < n) @ plant
         times = [advances[:, k : k + 1] for k in range(1, len(self._paths.rows))]
-        stack = joined([generator * time for time in (self._dt, *times)], -3)
-        coupled = isinstance(stack, Enclosure) and self._paths.is_coupled
-        flows = modal_exponential(stack, n) if coupled else exponential(stack)
+        flows = exponential(joined([generator * time for time in (self._dt, *times)], -3))
         # The first path has no delay, so its outputs need no flow.
         parts = [flows[:count, :n], plant[:, n:][:, self._paths.rows[0]]]
         for k, rows in enumerate(self._paths.rows[1:], 1):
