@@ -12,6 +12,7 @@ from robustdesign.controllers import Controller
 from robustdesign.controllers.nonlinear_law import near, rest_of
 from robustdesign.loop.problem import Problem
 
+_NOT_ANALYSED = "not analysed"
 _LINEARIZED = "The nonlinear control law is taken as linearised at the operating point of [plant]."
 
 
@@ -96,7 +97,8 @@ def analyze_plant_set(
     }
     label = "[plant]" if "nominal" in (*plants, *problem.left_out) else "nominal"
     held = {label: nominal} | {name: plants[name] for name in held_on}
-    rest = [loop for name, loop in plants.items() if name not in held]
+    analysed = {name: p for name, p in plants.items() if not p.reason.startswith(_NOT_ANALYSED)}
+    rest = [loop for name, loop in analysed.items() if name not in held]
     verdicts = [loop.robustly_stable for loop in held.values()] + [loop.stable for loop in rest]
     tolerated = min(loop.tolerated_percent for loop in held.values())
     summary = PlantSet(
@@ -109,7 +111,7 @@ def analyze_plant_set(
         nominal_tolerated_percent=nominal.tolerated_percent,
     )
     for name, cause in problem.left_out.items():
-        plants[name] = LoopAnalysis(stable=None, reason=f"not analysed: {cause}")
+        plants[name] = LoopAnalysis(stable=None, reason=f"{_NOT_ANALYSED}: {cause}")
     return {
         "plants": plants,
         "plant_set": summary,
@@ -128,7 +130,7 @@ def _analyze(
     try:
         loop = analyze_loop(problem, controller, solver=solver, jobs=jobs, brief=True)
     except InputError as error:  # A sample time that this plant does not share, for one.
-        return LoopAnalysis(stable=None, reason=f"not analysed: {error.cause}")
+        return LoopAnalysis(stable=None, reason=f"{_NOT_ANALYSED}: {error.cause}")
     peaks = dict(loop.peaks)
     for name, requirement in problem.peaks.items():
         if held and loop.stable and name not in peaks:  # A limit may name any of them.

@@ -201,3 +201,12 @@ def test_an_error_in_an_integrators_gain_adds_no_second_integrator():
     loop = problem.perturbed_open_loop({}, {"additive": LinearSystem.static([[0.5]])})
     assert loop.response([1.0])[0, 0, 0] == pytest.approx((np.exp(-1j) + 0.1) / 1j)
     assert check_stability(loop, on_error(problem, 0.3)).stable
+
+
+def test_a_measured_output_takes_no_weight():
+    def build(weight):
+        return make_problem([["1/s"], [1]], {}, {"p": {"weight": weight}}, measured="y2")
+
+    assert build([0.5, 0]).performances["p"].outputs["error"].d.tolist() == [[0.5]]
+    with pytest.raises(InputError, match=r"weight\[2\]: y2 is only measured"):
+        build([0.5, 1])

@@ -81,7 +81,7 @@ def test_signals_are_matched_by_name():
 @pytest.mark.parametrize("other", [{"G": [[1, 2]]}, {"G": "1/(z-0.5)", "dt": 1}])
 def test_a_plant_that_the_controller_does_not_fit_is_named(other):
     result = analyzed("1/(s+1)", {"odd": other}, {"k": {"type": "transfer", "K": "1/s"}})
-    assert result.plants["odd"].stable is None
+    assert result.plants["odd"].stable is None and result.robustly_stable
     assert "On the plant odd, not analysed" in result.notes[0]
 
 

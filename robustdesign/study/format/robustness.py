@@ -262,7 +262,9 @@ def _read_performance(plant: Plant, table: PerformanceTable) -> Performance:
 
     def weights(values: Mapping[str, tuple[str, Any]]) -> dict[str, LinearSystem]:
         return {
-            kind: _read_weight(value, signal_names(plant, kind), plant.dt, key)
+            kind: _read_weight(
+                _of_controlled(value, plant, kind, key), signal_names(plant, kind), plant.dt, key
+            )
             for kind, (key, value) in values.items()
             if value is not None
         }
@@ -272,6 +274,19 @@ def _read_performance(plant: Plant, table: PerformanceTable) -> Performance:
     with at("filters"):
         filters = weights({kind: (kind, value) for kind, value in table.filters})
     return Performance(outputs, table.sources, filters)
+
+
+def _of_controlled(value: Any, plant: Plant, kind: str, key: str) -> Any:
+    """Shorten a list of weights for all outputs, if it is 0 for those that are only measured."""
+    on_outputs = bool(plant.measured) and kind in ("error", "output", "setpoints")
+    if not (on_outputs and isinstance(value, list | tuple) and len(value) == len(plant.outputs)):
+        return value
+    for k, name in enumerate(plant.outputs):
+        if name in plant.measured and not (isinstance(value[k], int | float) and value[k] == 0):
+            raise InputError(
+                f"{name} is only measured, so it takes no weight; leave it out, or write 0", key, k
+            )
+    return [value[k] for k in plant.controlled]
 
 
 def _read_weight(value: Any, channels: Sequence[str], dt: float, key: str) -> LinearSystem:
