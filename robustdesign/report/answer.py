@@ -45,7 +45,7 @@ def answer(results: Results) -> Answer:
         reasons.append(f"has {what}" + f" ({rivals[0]} is next)" * (best.type != FREE_FORM))
     elif len(ranked) > 1 and not rivals:
         reasons.append("no other controller here is")
-    elif best.rp:
+    elif best.rp and not results.peak_limits:
         reasons.append(f"has RP {mu_value(value)}")
     detail = f"It is {', and '.join(reasons)}."
     fixed = [other for other in rivals if results[other].type != FREE_FORM and results[other].rp]
@@ -59,10 +59,24 @@ def answer(results: Results) -> Answer:
         return Answer(
             name, Finding("doubt", f"Use {name}, with care.", f"{detail} But it {state.detail}.")
         )
-    return Answer(
-        name,
-        Finding("good", f"Use {name}.", detail + " It meets every specification." * bool(best.rp)),
-    )
+    return Answer(name, Finding("good", f"Use {name}.", " ".join([detail, *_met(best, results)])))
+
+
+def _met(result: ControllerResult, results: Results) -> list[str]:
+    """Say what a controller that meets every specification achieves."""
+    sentences = []
+    if results.peak_limits:
+        peak = number(min(results.peak_limits.values()))
+        sentences.append(
+            f"The peak of S stays below {peak}{' over the stated range' * results.has_uncertainty}."
+        )
+    if result.rp.keys() - results.peak_limits.keys():
+        sentences.append("It meets every specification.")
+    if result.load_error and result.speed:
+        time = max(speed.recovery_time for speed in result.speed.values())
+        unit = results.time_unit or "time units"
+        sentences.append(f"The error after a load step lasts about {number(time, 2)} {unit}.")
+    return sentences
 
 
 def _of_system(system: ControllerResult, results: Results) -> Finding:
@@ -97,6 +111,9 @@ def _rank(result: ControllerResult, results: Results) -> tuple[bool, bool, bool,
 
 def _merit(result: ControllerResult, results: Results) -> tuple[str, float]:
     """Return the best measure that the study has, in words and as a number to keep low."""
+    if result.load_error and standing(result, results).grade == "good":
+        # Each design goes to the same limit of RP, so it is their speed that differs.
+        return "the least error after a load", max(f.upper for f in result.load_error.values())
     if result.rp:
         worst = max(
             overall(rp).upper for loop in result.by_plant.values() for rp in loop.rp.values()

@@ -50,6 +50,8 @@ def print_results(results: Results, details: bool = False, written: Sequence[Pat
 def _print_answer(results: Results, chosen: Answer) -> None:
     best = results[chosen.name]
     print_text(results.title, "bold")
+    if results.description and not results.published_title:
+        print_text(results.description, "dim")
     print_sheet(sheets.summary_sheet(results))
     print_text("")
     _print_finding(chosen.advice, 0)

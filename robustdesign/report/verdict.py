@@ -68,7 +68,7 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
     return found
 
 
-def warnings(result: ControllerResult) -> list[Finding]:
+def warnings(result: LoopAnalysis) -> list[Finding]:
     """Return the faults of a design that none of its figures shows."""
     found = []
     if offsets := [name for name, speed in result.speed.items() if speed.offset]:
@@ -96,6 +96,11 @@ def standing(result: SetAnalysis, results: Results) -> Finding:
         return Finding(state.grade, f"{state.claim} on {plant}", f"{state.detail} on {plant}")
     if state.grade == "good" and isinstance(result, ControllerResult) and not result.admissible:
         return Finding("bad", "misses a limit", "misses a limit of its tuning")
+    if state.grade == "good" and warnings(result):
+        fault = (
+            "an offset" if any(speed.offset for speed in result.speed.values()) else "a long tail"
+        )
+        return Finding("doubt", f"leaves {fault}", f"leaves {fault} after a load step")
     return state
 
 

@@ -147,6 +147,8 @@ class Results(Record):
     band : (float, float)
         The frequencies over which each figure is the peak.
     has_uncertainty : bool
+    peak_limits : dict of float
+        For each performance that is stated as a peak of sensitivity, that peak.
     generalized : bool
         Whether the plant is a generalised one, closed by u = K y. `signals` then names u and y.
     scenarios : dict of str
@@ -175,6 +177,7 @@ class Results(Record):
     signals: Signals
     band: tuple[float, Unlimited]
     has_uncertainty: bool
+    peak_limits: dict[str, float] = {}
     generalized: bool = False
     scenarios: dict[str, str] = {}
     controllers: dict[str, ControllerResult]

@@ -256,6 +256,7 @@ def _evaluate(
         ),
         band=setup.problem.band,
         has_uncertainty=setup.problem.has_uncertainty,
+        peak_limits={name: p.peak for name, p in table.performance.items() if p.peak},
         generalized=table.interconnection is not None,
         scenarios={name: stated.description for name, stated in table.scenarios.items()},
         controllers=controllers,

@@ -49,30 +49,30 @@ def test_a_disagreement_between_the_solvers_is_shown():
     assert "disagree on RS" in findings(doubted["p"], doubted)[-1].claim
 
 
-def advice(controllers, **tables):
+def advice(controllers, plant="1/(s + 1)", **tables):
     tables = {
         "uncertainty": {"input": 0.25},
         "performance": {"p": {"weight": "0.5 (s+1)/s"}},
     } | tables
     stated = {
-        k: v if isinstance(v, dict) else {"type": "transfer", "K": v}
+        k: v if isinstance(v, dict) else {"type": "transfer", "K": f"{v} (s + 1)/s"}
         for k, v in controllers.items()
     }
-    results = rd.analyze(rd.Study("1/s", stated, **tables), jobs=1)
+    results = rd.analyze(rd.Study(plant, stated, **tables), jobs=1)
     found = answer(results)
     verdicts = [row[1] for row in sheets.summary_sheet(results).rows]
     return f"{found.advice.claim} {found.advice.detail}", verdicts
 
 
 def test_the_advice_is_the_lowest_rp_among_the_safe_controllers():
-    # With K = k, RP is the peak of (0.5 |s + 1| + 0.25 k)/|s + k|: 5.25, 0.75 and 1.25 here.
+    # The loop is k/s, so RP is the peak of (0.5 |s + 1| + 0.25 k)/|s + k|: 5.25, 0.75 and 1.25 here.
     text, verdicts = advice({"slow": 0.1, "wild": -1, "right": 1, "lazy": 0.5})
     assert text.startswith("Use right.") and "0.750" in text and "lazy is next" in text
     assert verdicts == ["misses a spec", "UNSTABLE", "meets all specs", "misses a spec"]
 
 
 def test_no_controller_is_advised_that_is_unstable_on_another_plant():
-    text, verdicts = advice({"a": 1, "b": 2}, plants={"late": {"G": "exp(-2s)/s"}})
+    text, verdicts = advice({"a": 1, "b": 2}, plants={"late": {"G": "exp(-2s)/(s + 1)"}})
     assert text.startswith("Use none") and verdicts == ["UNSTABLE on late"] * 2
 
 
@@ -88,7 +88,8 @@ def test_starting_values_are_marked_in_the_table_and_never_advised():
 
 
 def test_the_terminal_shows_one_screen_and_the_rest_on_request(capsys):
-    results = analyzed(1, scenarios={"step": {"duration": 10, "setpoints": {"y1": 1}}})
+    step = {"duration": 10, "setpoints": {"y1": 1}}
+    results = analyzed("1 + 1/s", plant="1/(s + 1)", scenarios={"step": step})
     print_results(results)
     brief = capsys.readouterr().out
     print_results(results, details=True)
@@ -103,3 +104,15 @@ def test_a_system_without_a_controller_has_a_gain_and_no_specification(tmp_path)
     assert "at least 4.5 " in found.detail
     rd.write_report(results, tmp_path / "report.html")
     assert "Specification" not in (tmp_path / "report.html").read_text("utf-8").split("<script>")[0]
+
+
+def test_a_design_that_leaves_a_long_tail_is_not_simply_good():
+    slow, brisk = ({"type": "pid", "parameters": {"kp": 1, "ti": ti}} for ti in (5000, 8))
+    text, verdicts = advice({"slow": slow, "brisk": brisk}, "1/s")
+    assert verdicts == ["leaves a long tail", "meets all specs"] and text.startswith("Use brisk.")
+
+
+def test_in_plain_terms_the_fastest_design_within_the_peak_is_advised():
+    designs = {f"k{k}": {"type": "pid", "parameters": {"kp": k, "ti": 8 / k}} for k in (1, 3, 2)}
+    text, _ = advice(designs, "1/s", performance={"p": {"peak": 2, "speed": "fastest"}})
+    assert text.startswith("Use k3.") and "peak of S stays below 2" in text

@@ -87,4 +87,6 @@ def _margins(result: ControllerResult) -> dict[str, str]:
 
 
 def _disk(margin: DiskMargin) -> str:
-    return f"{number(margin.gain, 3)} or {number(margin.phase, 3)}°"
+    # Near its pole at alpha = 2, the gain shows only the tolerance of the peak.
+    gain = number(margin.gain, 3) if margin.gain < 1000 else "over 1000"
+    return f"{gain} or {number(margin.phase, 3)}°"

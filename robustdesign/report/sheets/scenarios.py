@@ -1,5 +1,7 @@
 """Tables of the indices of time responses."""
 
+import math
+
 from robustdesign.report.sheets.sheet import Sheet, by_controller
 from robustdesign.report.wording import number
 from robustdesign.simulation import Response
@@ -39,6 +41,7 @@ def _indices(response: Response, worst: Response | None) -> dict[str, str]:
         f"{label}, {signal}": number(value)
         for index, label in INDEX_NAMES.items()
         for signal, value in getattr(response, index).items()
+        if index != "input_overshoot" or math.isfinite(value)  # Else it has no meaning.
     }
     for signal in response.iae if worst else ():
         assert worst is not None
