@@ -142,8 +142,10 @@ def _relative_error(result: ControllerResult, results: Results) -> float:
 def _safety(result: ControllerResult, results: Results) -> str:
     plants = result.by_plant.values()
     where = f" on all {len(plants)} plants" if len(plants) > 1 else ""
+    if any(peak.on_data for loop in plants for peak in loop.peaks.values()):
+        where += ", on the measured data,"
     if not results.has_uncertainty:
-        return f"stable{where}"
+        return f"stable{where}".removesuffix(",")
     tolerated = percent_at_least(min(loop.tolerated_percent for loop in plants))
     proved = all(loop.rs and overall(loop.rs).certified for loop in plants)
     return f"{'proved ' * proved}stable{where} for {tolerated} of the stated uncertainty"

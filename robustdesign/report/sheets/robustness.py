@@ -36,7 +36,7 @@ def bounds_sheet(results: Results) -> Sheet:
         for label, figure in labelled_figures(result).items():
             if results.has_uncertainty or label.startswith("RP"):
                 bounds = [mu_value(figure.upper), mu_value(figure.lower), number(figure.omega)]
-                how = "proved" if figure.certified else "sampled"
+                how = "proved" if figure.certified else "on data" if figure.on_data else "sampled"
                 marked = label + " *" * figure.unbounded
                 rows.append([name, marked, *bounds, how, _check(figure), _shares(figure)])
     notes = [UNBOUNDED] * any(row[1].endswith("*") for row in rows)

@@ -29,11 +29,15 @@ def summary_sheet(results: Results) -> Sheet:
     cells = "".join(cell for row in rows for cell in row[2:])
     low, high = results.band
     band = f"{number(low)} to {number(high)} {frequency_unit(results.time_unit)}"
+    if any(figure.on_data for figures in by_name.values() for figure in figures.values()):
+        band = "the measured frequencies"
+    elif (low, high) == (0, math.inf):
+        band = "all frequencies"
     notes = []
     if labels != ["peak of S"]:
         several = any(result.plants for result in results.controllers.values())
         notes.append(
-            f"Upper bounds on mu over {'all frequencies' if (low, high) == (0, math.inf) else band}"
+            f"Upper bounds on mu over {band}"
             f"{', on the worst of the plants' * several}; below 1 is good."
         )
     notes += [note for mark, note in _MARKS.items() if mark in cells]
@@ -79,7 +83,7 @@ def _marked(figure: PeakAnalysis | None) -> str:
     if figure is None:
         return "-"
     peak = overall(figure)
-    sampled = not peak.certified and math.isfinite(peak.upper)
+    sampled = not peak.certified and not figure.on_data and math.isfinite(peak.upper)
     return (
         mu_value(peak.upper)
         + " *" * figure.unbounded
