@@ -60,7 +60,7 @@ def analyze_loop(
         rs, robust = in_order(rs, robust)
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     overall: Peak = rs.beyond_band or rs
-    speeds = {} if brief else find_speeds(loop)
+    speeds = find_speeds(loop) if problem.has_controller and not brief else {}
     covered = (overall.certified or rs.on_data) and overall.upper < 1
     verdict_on_set = False if destabilized(rs) else covered or None
     return LoopAnalysis(

@@ -28,11 +28,11 @@ def rounded_settings(
 ) -> RoundedSettings | None:
     """Round a PID controller as the control system holds it, and analyse what results.
 
-    Return None for another kind of controller, and raise `InputError` where the control system's
-    form cannot hold this one.
+    Return None for another kind of controller, and for a generalised plant. Raise `InputError`
+    where the control system's form cannot hold this one.
     """
     family, system = setup.structures[name], setup.control_system
-    if not family.pid_loops:
+    if not family.pid_loops or setup.table.interconnection:
         return None
     form, exact = system.form or form_of(family), family.build(values).settings
     blocks = []

@@ -53,6 +53,11 @@ class Setup:
             table = table.model_copy(update={"controllers": no_controller(problem)})
 
         with at("control_system"):
+            if table.control_system and table.interconnection:
+                raise InputError(
+                    "a generalised plant does not say whether y is a measurement or an error, so "
+                    "a block's action is unknown; use the standard loop, or remove this table"
+                )
             stated_system = table.control_system or ControlSystemTable()
             system = stated_system.build(table.time_unit, (*plant.outputs, *plant.inputs))
         structures, entries = {}, {}

@@ -65,7 +65,7 @@ def advice(controllers, plant="1/(s + 1)", **tables):
 
 
 def test_the_advice_is_the_lowest_rp_among_the_safe_controllers():
-    # The loop is k/s, so RP is the peak of (0.5 |s + 1| + 0.25 k)/|s + k|: 5.25, 0.75 and 1.25 here.
+    # The loop is k/s, so RP is the peak of (0.5 |s + 1| + 0.25 k)/|s + k|: 5.25, 0.75 and 1.25.
     text, verdicts = advice({"slow": 0.1, "wild": -1, "right": 1, "lazy": 0.5})
     assert text.startswith("Use right.") and "0.750" in text and "lazy is next" in text
     assert verdicts == ["misses a spec", "UNSTABLE", "meets all specs", "misses a spec"]
