@@ -59,6 +59,21 @@ def _mu_panel(label: str, figures: Mapping[str, PeakAnalysis], results: Results)
     return Panel(label, frequency_unit(results.time_unit), lines, True, steep, limits, 1.0)
 
 
+def covers(results: Results) -> Chart:
+    """Draw each fitted weight over the errors of the plants that it covers."""
+    panels = []
+    for name, cover in results.covers.items():
+        lines = [Line("weight", cover.omega, cover.gains, GREY, "dashed")]
+        lines += [
+            Line(plant, cover.omega, error, colour(k))
+            for k, (plant, error) in enumerate(cover.errors.items())
+        ]
+        limits = cover.gains.min() / 10, cover.gains.max() * 2
+        unit = frequency_unit(results.time_unit)
+        panels.append(Panel(f"{name}: size of the error", unit, lines, True, True, limits))
+    return Chart("Fitted weights, and the errors that they cover", panels)
+
+
 def sensitivities(results: Results) -> Chart:
     """Draw the largest singular values of S, T and KS against the inverses of their weights."""
     label = "Largest singular values of S, T and KS, and the inverses of their weights"

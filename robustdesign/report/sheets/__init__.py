@@ -3,7 +3,7 @@
 Start at `summary`, the table that leads both.
 """
 
-from robustdesign.report.sheets.plant import linearization_sheets
+from robustdesign.report.sheets.plant import cover_sheet, linearization_sheets
 from robustdesign.report.sheets.published import published_grid, published_sheet, published_tally
 from robustdesign.report.sheets.robustness import bounds_sheet, margin_sheet, remarks
 from robustdesign.report.sheets.scenarios import iae_sheet, scenario_sheet
@@ -25,6 +25,7 @@ __all__ = [
     "bounds_sheet",
     "control_system_lines",
     "control_system_sheet",
+    "cover_sheet",
     "iae_sheet",
     "leading_sheet",
     "linearization_sheets",

@@ -5,6 +5,17 @@ from robustdesign.report.wording import number
 from robustdesign.study import Results
 
 
+def cover_sheet(results: Results) -> Sheet:
+    """Each weight that was fitted over a set of plants, as a study file would state it."""
+    rows = [
+        [name, cover.structure, ", ".join(cover.errors), formula]
+        for name, cover in results.covers.items()
+        for formula in cover.formulas
+    ]
+    header = ["uncertainty", "structure", "covers", "weight"]
+    return Sheet("Fitted weights", header, without_repeats(rows), words=(0, 1, 2, 3))
+
+
 def linearization_sheets(results: Results) -> list[Sheet]:
     """The operating point of a nonlinear plant, and its transfer functions there."""
     found = results.linearization
