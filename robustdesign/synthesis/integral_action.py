@@ -9,6 +9,7 @@ controller with arbitrary entries.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain, combinations, islice, product
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from robustdesign.synthesis.problem import Criterion
 # Over these two decades even a square root of an integrator grows tenfold.
 _PROBES = np.array([1e-6, 1e-4])
 _GROWTH = 5.0
+_MOST_SUBSETS = 300
 
 
 def needed_integrators(
@@ -47,10 +49,15 @@ def needed_integrators(
                 return False
         return True
 
-    for most in range(3):
-        counts = [max(count, most) for count in asked]
+    if is_finite(asked):
+        return tuple(asked)
+    # An integrator too many can be as bad as one too few: it holds at 0 what must be free to move.
+    sizes = range(min(gains.shape), 0, -1)
+    subsets = chain.from_iterable(combinations(range(len(asked)), size) for size in sizes)
+    for most, subset in product((1, 2), islice(subsets, _MOST_SUBSETS)):
+        counts = [max(count, most * (k in subset)) for k, count in enumerate(asked)]
         if is_finite(counts):
-            for k in list(reversed(range(len(counts)))) * most:
+            for k in subset[::-1] * most:
                 fewer = [count - (j == k) for j, count in enumerate(counts)]
                 if fewer[k] >= asked[k] and is_finite(fewer):
                     counts = fewer

@@ -4,8 +4,11 @@ import control
 import numpy as np
 import pytest
 from study_samples import run_command
+from tuning.cases import task_of
 
 import robustdesign as rd
+from robustdesign.tuning.free_form.design import design_of
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 
 s = control.tf("s")
 LAG = {"plant": "exp(-s)/(4s + 1)", "performance": {"p": {"weight": "(s/2 + 0.1)/s"}}}
@@ -110,6 +113,23 @@ def test_a_mode_that_no_control_moves_is_named():
     result = tuned({"plant": plant}, order=1, minimize="S")
     assert result.tuning.status == "unstable"
     assert "mode at 1 that no control moves" in result.tuning.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("plant", "weight", "integrators"),
+    [
+        ({"G": "1/(s (s + 1))"}, "(s/2 + 0.1)/s", (0,)),
+        ({"G": "1/(s + 1)"}, "(s/2 + 0.1)^2/s^2", (2,)),
+        ({"G": [["1/(s + 1)"], ["1/(s + 1)^2"]], "measured": ["y1"]}, "(s/2 + 0.1)/s", (0, 1)),
+    ],
+)
+def test_only_the_integrators_that_the_weights_need(plant, weight, integrators):
+    performance = {"p": {"weight": weight}}
+    task = task_of(
+        {"plant": plant, "performance": performance, "controllers": {"k": {"type": "state_space"}}}
+    )
+    found = design_of(TrialEvaluator(task, "fast"), task.goal).integrators
+    assert found == integrators
 
 
 def test_too_low_an_order_for_the_weights_integrator():

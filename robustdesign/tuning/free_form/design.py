@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from robustdesign.analysis.aliases import covering_plant
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.budget import out_of_time
 from robustdesign.controllers.state_space import StateSpaceFamily
@@ -32,6 +33,7 @@ POLE_RANGE = 100.0
 # Tustin's rule takes a pole this fast, in units of the sampling rate, to z = -0.9.
 _FASTEST_SAMPLED = 38.0
 _PER_DECADE = 8
+_MOST_DATA_POINTS = 300
 _BELOW = np.array([1e-3, 3e-2, 0.25])
 _ABOVE = np.array([2, 5, 15, 50, 300, 1e4])
 # A proved peak lies above the true one by its tolerance, so a limit is kept this much lower.
@@ -186,13 +188,17 @@ class FreeFormDesign:
     ) -> Criterion:
         requirement, dt = quantity.requirement, self.family.dt
         assert requirement is not None
-        generalized = requirement.generalized_plant(dt)
+        generalized = covering_plant(requirement, dt)
         if quantity.kind == "low_frequency":
             omega, response = self._span[0] * np.array([1e-5, 2e-5]), partial(_slope, generalized)
             return Criterion(generalized.blocks, omega, response, level, is_limit)
         band = requirement.band_of(dt)
         features = np.append(requirement.problem.features, [-self._span[0], -self._span[1]])
         omega = frequency_grid(features[features != 0], band, _PER_DECADE)
+        if requirement.problem.open_loop.data is not None:
+            # Measurements are rough, and it is their own points that the figure is taken on.
+            omega = requirement.problem.grid(dt=dt)
+            omega = np.union1d(omega[:: 1 + len(omega) // _MOST_DATA_POINTS], omega[-1:])
         below = omega[0] * _BELOW if band[0] == 0 else []
         above = max(omega[-1], radius) * _ABOVE if band[1] == math.inf else []
         if band[1] == math.inf and radius > 1.5 * omega[-1]:

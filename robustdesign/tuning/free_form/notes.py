@@ -25,7 +25,7 @@ def notes_on_synthesis(search: OrderSearch, best: Trial | None) -> list[str]:
         return search.obstacles() or [search.why_unstable() + advice]
 
     notes = []
-    if family.order is None:
+    if family.order is None and not search.timed_out:
         notes.append(
             f"Order {search.order} is the lowest within {GOOD_ENOUGH:.0%} of the best found."
         )
