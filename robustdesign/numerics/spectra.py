@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import SolverError
+from robustdesign.numerics.triangular import LARGE, kept_eigenvalues
 
 Indices = NDArray[np.intp]
 
@@ -24,6 +25,17 @@ _NOISE = 1e-13
 
 def reach(coupled: NDArray[Any]) -> NDArray[np.bool_]:
     """Return whether signal i depends on signal j, given the direct dependences; i does on i."""
+    if len(coupled) >= LARGE:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        # Signals that all depend on each other count as one.
+        count, groups = connected_components(csr_array(coupled != 0), connection="strong")
+        if count < len(coupled):
+            joined = np.zeros((count, count), bool)
+            rows, columns = np.nonzero(coupled)
+            joined[groups[rows], groups[columns]] = True
+            return reach(joined)[np.ix_(groups, groups)]
     closure = ((coupled != 0) | np.eye(len(coupled), dtype=bool)).astype(np.float32)
     while True:
         longer = np.minimum(closure @ closure, 1)
@@ -64,7 +76,7 @@ def eigenvalues(a: RealArray, dt: float = 0.0) -> ComplexArray:
                 found.append(block[0].astype(complex))
                 continue
             block = dgebal(block, scale=1)[0]
-            found.append(snap(np.linalg.eigvals(block), float(np.linalg.norm(block, 1)), dt))
+            found.append(snap(kept_eigenvalues(block), float(np.linalg.norm(block, 1)), dt))
     return np.concatenate(found)
 
 

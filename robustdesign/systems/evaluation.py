@@ -4,7 +4,8 @@ With v the states and the delayed signals, the response at s solves the linear s
 ``(diag(s, exp(s delays)) - coupling) v = drive u``. The signals are sorted into groups that feed
 back on themselves, which makes the system block triangular. A group of one costs a division, a
 small one a dense solve, and a large one is brought to Schur form once, after which each point costs
-n^2 operations, not n^3 (after Laub, 1981).
+n^2 operations, not n^3 (after Laub, 1981). A large system whose modal form is accurate is evaluated
+in that form, at n operations a point.
 
 On a mode the system is singular, although an element may be finite there, as ``s/s`` is. Its limit
 is then the constant term of its Laurent series, found by Cauchy's integral on a small circle.
@@ -17,6 +18,8 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.spectra import Indices, eigenvalues, stages
+from robustdesign.numerics.triangular import LARGE
+from robustdesign.systems.resolvent import Resolvent
 
 # The matrices a, b, c and d, for the numerical routines that `LinearSystem` is built on.
 Matrices = tuple[RealArray, RealArray, RealArray, RealArray]
@@ -38,12 +41,15 @@ class ResponseEvaluator:
         self, a: RealArray, b: RealArray, c: RealArray, d: RealArray, delays: RealArray
     ) -> None:
         n, p, m = len(a), d.shape[0] - len(delays), d.shape[1] - len(delays)
+        self._a, self._delays, self._direct = a, delays, d[:p, :m]
+        self._modal = Resolvent(a, b, c, d) if n >= LARGE else None
+        if self._modal is not None and self._modal.is_accurate:
+            return
+        self._modal = None
         # With v = [x; w]: diag(s, exp(s delays)) v = coupling v + drive u.
         coupling = np.block([[a, b[:, m:]], [c[p:], d[p:, m:]]])
-        self._a, self._delays = a, delays
         self._drive = np.vstack([b[:, :m], d[p:, :m]])
         self._readout = np.hstack([c[:p], d[:p, m:]])
-        self._direct = d[:p, :m]
         self._steps: list[_Step] = []
         widest = 0
         for stage in stages(coupling):
@@ -64,6 +70,8 @@ class ResponseEvaluator:
     def _plain(self, s: ComplexArray) -> ComplexArray:
         values = np.empty((*self._direct.shape, len(s)), complex)
         with np.errstate(all="ignore"):
+            if self._modal is not None:
+                return self._modal.with_delays(s, self._delays)
             for start in range(0, len(s), self._chunk):
                 part = slice(start, start + self._chunk)
                 values[:, :, part] = self._solve(s[part])

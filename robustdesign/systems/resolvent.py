@@ -9,19 +9,17 @@ path that the model does not have stays exactly zero.
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.spectra import stages
-from robustdesign.numerics.stacks import apply
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.numerics.stacks import apply, inverse, product
+from robustdesign.numerics.triangular import triangular_form
 
-# A longer chain of coupled states makes the bound loose and slow, so modes are tried first.
-_LONG_CHAIN = 6
-_WELL_CONDITIONED = 1e6
+# The modal form is as good as the matrices if it moves no pole by this share of its damping.
+_ACCURATE = 1e-8
 _BATCH_ENTRIES = 2**19
 
 
@@ -32,20 +30,29 @@ class Resolvent:
     ----------
     poles : ndarray
         The eigenvalues of `a`, as the bounds use them.
+    is_accurate : bool
+        Whether rounding in the change of basis is far too small to show in the response.
     """
 
-    def __init__(self, system: LinearSystem) -> None:
-        t, b, c = (part.astype(complex) for part in (system.a, system.b, system.c))
-        groups = [group for stage in stages(system.a) for group in stage]
+    def __init__(self, a: RealArray, b: Any, c: Any, d: RealArray) -> None:
+        t, b, c = (part.astype(complex) for part in (a, b, c))
+        groups = [group for stage in stages(a) for group in stage]
+        self.is_accurate = True
         for group in (group for group in groups if len(group) > 1):
             own = np.ix_(group, group)
-            form, into, back = _triangular(system.a[own].tobytes(), len(group))
+            poles, above, into, back, error = triangular_form(a[own])
+            if above is None:
+                # A lone pole within rounding of 0 is an integrator.
+                poles = np.where(np.abs(poles) < 10 * error, 0, poles)
+            damping = np.minimum(np.abs(poles.real), np.abs(1 - np.abs(poles)))[poles != 0]
+            self.is_accurate &= error <= _ACCURATE * damping.min(initial=np.inf)
             t[own] = 0
             sources = np.flatnonzero(t[group].any(axis=0))
             readers = np.flatnonzero(t[:, group].any(axis=1))
             t[np.ix_(group, sources)] = into @ t[np.ix_(group, sources)]
             t[np.ix_(readers, group)] = t[np.ix_(readers, group)] @ back
-            t[own], b[group], c[:, group] = form, into @ b[group], c[:, group] @ back
+            t[own] = 0 if above is None else above
+            t[group, group], b[group], c[:, group] = poles, into @ b[group], c[:, group] @ back
         self.poles: ComplexArray = t.diagonal().copy()
         np.fill_diagonal(t, 0)
         # A state's depth is the longest chain that leads to it. Each depth is solved at once.
@@ -57,13 +64,23 @@ class Resolvent:
             rows = np.flatnonzero(depths == depth)
             sources = np.flatnonzero(t[rows].any(axis=0))
             self._steps.append((rows, sources, t[np.ix_(rows, sources)]))
-        self._b, self._c, self._d = b[:, :, None], c, system.d[:, :, None]
+        self._b, self._c, self._d = b[:, :, None], c, d[:, :, None]
 
     def at(self, s: ComplexArray, rows: Any = slice(None), cols: Any = slice(None)) -> ComplexArray:
         """Return the response at points s (or z), or some of its rows and columns."""
         b, c = self._b[:, cols], self._c[rows]
         parts = [apply(c, self._solve(s[part] - self.poles[:, None], b)) for part in self._split(s)]
         return np.asarray(self._d[rows][:, cols] + np.concatenate(parts, axis=2))
+
+    def with_delays(self, s: ComplexArray, delays: RealArray) -> ComplexArray:
+        """Return the response with the last channels closed through these delays."""
+        h = self.at(s)
+        if not len(delays):
+            return h
+        p, q = h.shape[0] - len(delays), h.shape[1] - len(delays)
+        h[:, q:] *= np.exp(-delays[:, None] * s)
+        closed = inverse(np.eye(len(delays))[:, :, None] - h[p:, q:])
+        return np.asarray(h[:p, :q] + product(h[:p, q:], product(closed, h[p:, :q])))
 
     def near(self, points: ComplexArray, distances: RealArray, gaps: RealArray) -> RealArray:
         """Bound each element wherever s is within `distances` of `points` and `gaps` off the poles.
@@ -95,25 +112,3 @@ class Resolvent:
     def _split(self, points: ComplexArray) -> list[slice]:
         size = max(16, _BATCH_ENTRIES // max(self._b.size, 1))
         return [slice(first, first + size) for first in range(0, max(len(points), 1), size)]
-
-
-@lru_cache(maxsize=8)
-def _triangular(entries: bytes, size: int) -> tuple[Any, Any, Any]:
-    """Return ``(t, into, back)``, with ``t = into block back`` upper triangular.
-
-    Every figure of a loop holds the same blocks, so the forms are kept, by their entries.
-    """
-    from scipy.linalg import matrix_balance, schur
-
-    block = np.frombuffer(entries).reshape(size, size)
-    balanced, (scale, _) = matrix_balance(block, permute=False, separate=True)
-    if size > _LONG_CHAIN:
-        poles, modes = np.linalg.eig(balanced)
-        try:
-            inverse = np.linalg.inv(modes)
-        except np.linalg.LinAlgError:
-            inverse = np.full_like(modes, np.inf)
-        if np.abs(inverse).max() < _WELL_CONDITIONED:
-            return np.diag(poles), inverse / scale, scale[:, None] * modes
-    t, basis = schur(balanced, output="complex")
-    return t, basis.conj().T / scale, scale[:, None] * basis

@@ -10,7 +10,7 @@ has infinitely many poles, and `roots` counts the unstable ones.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,15 @@ from robustdesign.controllers import Controller
 from robustdesign.loop.stability.nyquist import nyquist_stability
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
+from robustdesign.numerics.triangular import LARGE, kept_eigenvalues, triangular_form
 from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
 from robustdesign.systems.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _ROUNDING = 50 * np.finfo(float).eps
 _SUSPECT = 1e-5
+# Rounding that is this small beside the distance to a singular matrix needs no closer look.
+_CLEAR = 1e-4
 
 
 def check_stability(plant: LinearSystem, controller: Controller) -> Stability:
@@ -87,7 +90,7 @@ def closed_loop_modes(plant: LinearSystem, controller: Controller) -> tuple[Comp
     if kind_of(*pair) is ModelKind.DELAYED:
         return np.zeros(0, complex), decay_rate(*pair)
     closed = pair[0].lower_lft(pair[1])
-    poles = to_s_plane(_without(np.linalg.eigvals(closed.a), closed.removable)[0], closed.dt)
+    poles = to_s_plane(_without(kept_eigenvalues(closed.a), closed.removable)[0], closed.dt)
     return poles, float(-poles.real.max(initial=-np.inf))
 
 
@@ -148,7 +151,7 @@ def _rational_stability(plant: LinearSystem, feedback: LinearSystem) -> Stabilit
     # Rounding is relative to the terms of each entry, which feedback may have cancelled.
     sizes = np.abs(a) + np.abs(block_diagonal([plant, feedback]).a) * scale / scale[:, None]
     size = float(sizes.sum(axis=0).max())
-    poles, spread = _without(np.linalg.eigvals(a), closed.removable)
+    poles, spread = _without(kept_eigenvalues(closed.a if len(a) >= LARGE else a), closed.removable)
     if spread > 1e-3 * size:
         return undecided("the modes that belong to the realisation only were not found in it")
     inside = 1 - np.abs(poles) if dt else -poles.real
@@ -161,14 +164,17 @@ def _rational_stability(plant: LinearSystem, feedback: LinearSystem) -> Stabilit
             f"{'outside' if dt else 'right of'} {limit}",
             float(to_s_plane([worst], dt)[0].real),
         )
+    may_reach = cache(lambda edge: _may_reach(a, sizes, edge, dt))
     for pole in poles[(inside <= _SUSPECT * size) & (poles.imag >= 0)]:
         edge = np.exp(1j * np.angle(pole)) if dt else 1j * pole.imag
         if abs(pole - edge) <= _ROUNDING * size:
             blurred = True
         elif (np.abs(closed.removable - edge) <= _SUSPECT * size).any():
             blurred = abs(pole - edge) <= 10 * spread + 1e-11 * size
+        elif len(a) >= LARGE and pole.imag and _is_clear(closed.a, abs(pole - edge)):
+            blurred = False
         else:
-            blurred = _may_reach(a, sizes, edge, dt)
+            blurred = may_reach(edge)
         if blurred:
             return on_the_limit(f"on {limit}, at {_point(edge)} to within rounding")
     return STABLE
@@ -184,12 +190,20 @@ def _without(poles: Any, removable: ComplexArray) -> tuple[ComplexArray, float]:
     return poles, spread
 
 
+def _is_clear(a: RealArray, distance: float) -> bool:
+    """Whether every pole of a large loop is too well conditioned for rounding to move it so far."""
+    form = triangular_form(a)
+    return form.above is None and form.error < _CLEAR * distance
+
+
 def _may_reach(a: RealArray, sizes: RealArray, edge: complex, dt: float) -> bool:
     """Whether rounding may have moved a pole near `edge` from the limit, or from beyond it."""
     try:
-        resolvent = np.linalg.inv(a - edge * np.eye(len(a)))
+        resolvent = np.linalg.inv(a - (edge if edge.imag else edge.real) * np.eye(len(a)))
     except np.linalg.LinAlgError:
         return True
+    if _ROUNDING * np.abs(resolvent).sum(axis=0).max() * sizes.sum(axis=0).max() < _CLEAR:
+        return False
     sensitivity = np.abs(resolvent) @ sizes
     if not np.isfinite(sensitivity).all():
         return True

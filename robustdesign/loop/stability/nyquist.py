@@ -17,6 +17,7 @@ if ``radius * |K S|`` has a spectral radius below 1 everywhere. Otherwise it is 
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,6 +39,8 @@ _MOST_POINTS = 200_000
 _SETTLED = math.radians(35)
 _HIGH_GAIN = 1.2
 
+_arcs_of = lru_cache(maxsize=32)(Arcs)
+
 
 def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
     """Decide the stability of ``u = -Ky y`` around the measured response."""
@@ -56,6 +59,7 @@ def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
         unstable = poles + data.unstable_poles + data.integrators - round(locus.half_turns())
     # A search can follow the count and the size of the doubts to a loop that is shown stable.
     distance = float(data.omega[0] * (abs(unstable) + np.log(list(doubts.values())).sum()))
+    distance += locus.crossover() if unstable else 0.0
     if doubts:
         return undecided(next(iter(doubts)))._replace(distance=distance)
     if unstable < 0:
@@ -86,7 +90,7 @@ class _Locus:
         across = (sharp.imag[:, None] + widths * [-9, -3, -1, -0.3, 0.3, 1, 3, 9]).ravel()
         delay = controller.system.delays.sum()
         ripple = np.arange(min(2 * data.omega[-1] * delay, _MOST_POINTS / 4)) / (2 * delay or 1)
-        self._arcs = Arcs(data)
+        self._arcs = _arcs_of(data)
         middles = self._arcs.frequencies()
         omega = np.unique(np.concatenate([[0.0], below, data.omega, middles, across, ripple]))
         self._omega = omega[(omega >= 0) & (omega <= data.omega[-1])]
@@ -129,6 +133,11 @@ class _Locus:
             # From here on the loop gain stays below 1, so it can only undo its last angle.
             turn -= np.angle(1 + np.linalg.eigvals(self._g[:, :, -1] @ self._k[:, :, -1])).sum()
         return float(turn / math.pi)
+
+    def crossover(self) -> float:
+        """Return a smooth measure of the highest frequency at which the loop gain is large."""
+        gains = np.abs(product(self._g, self._k)).max(axis=(0, 1))
+        return float((self._omega * np.minimum(gains, 1) ** 4 * np.log1p(gains)).max())
 
     @property
     def _reaches_nyquist(self) -> bool:

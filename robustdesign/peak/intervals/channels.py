@@ -45,7 +45,7 @@ def without_idle_delays(system: LinearSystem, omega: RealArray) -> LinearSystem:
     """
     (p, q), count = system.shape, len(system.delays)
     with np.errstate(all="ignore"):
-        h = Resolvent(system).at(1j * omega)
+        h = Resolvent(*system.matrices).at(1j * omega)
         h[:, q:] *= np.exp(-1j * system.delays[:, None] * omega)
         closed = inverse(np.eye(count)[:, :, None] - h[p:, q:])
         out, into = product(h[:p, q:], closed), product(closed, h[p:, :q])

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.stacks import inverse, log_determinant, product
+from robustdesign.numerics.stacks import log_determinant
 from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
@@ -58,17 +58,12 @@ class ContinuousFactor:
     """A continuous system, with or without delays."""
 
     def __init__(self, system: LinearSystem) -> None:
-        self.system, self.opened = system, Resolvent(system)
+        self.system, self.opened = system, Resolvent(*system.matrices)
         self.poles = self.opened.poles
 
     def at(self, s: ComplexArray) -> ComplexArray:
         """Return M at points s."""
-        (p, q), h = self.system.shape, self.opened.at(s)
-        if not len(self.system.delays):
-            return h
-        h[:, q:] *= np.exp(-self.system.delays[:, None] * s)
-        closed = inverse(np.eye(len(h) - p)[:, :, None] - h[p:, q:])
-        return np.asarray(h[:p, :q] + product(h[:p, q:], product(closed, h[p:, :q])))
+        return self.opened.with_delays(s, self.system.delays)
 
     def log_f(self, s: ComplexArray) -> ComplexArray:
         """Return the complex logarithm of f at points s."""
@@ -100,7 +95,7 @@ class DiscreteFactor:
     """A discrete system as a function of s, where ``z = exp(s dt)``, up to Nyquist's frequency."""
 
     def __init__(self, system: LinearSystem) -> None:
-        self._dt, self._resolvent = system.dt, Resolvent(system)
+        self._dt, self._resolvent = system.dt, Resolvent(*system.matrices)
         self._moving = self._resolvent.poles != 0
         principal = to_s_plane(self._resolvent.poles, system.dt)
         self._images = principal + 2j * np.pi / system.dt * np.array([[-1], [0], [1]])

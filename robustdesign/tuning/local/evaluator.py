@@ -15,6 +15,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, SolverError
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
+from robustdesign.loop.stability.screen import likely_stability
 from robustdesign.simulation import Response
 from robustdesign.ssv import Real, parse_solver
 from robustdesign.tuning.goal import HOPELESS
@@ -126,7 +127,7 @@ class TrialEvaluator:
         """Return None if the loop is shown to be stable, else how far it is from that.
 
         With several plants the distances add up. Unless `rigorous`, a family's own word that it
-        stabilises the study's plant is taken.
+        stabilises the study's plant is taken, and a large plant gets only a quick test.
         """
         family, values = self.task.family, self.space.values(point)
         try:
@@ -136,7 +137,8 @@ class TrialEvaluator:
                 if not problems:
                     return None
                 controller = family.build(values)
-                verdicts = [check_stability(problem.open_loop, controller) for problem in problems]
+                test = check_stability if rigorous else likely_stability
+                verdicts = [test(problem.open_loop, controller) for problem in problems]
         except UNUSABLE:
             return HOPELESS
         if all(verdict.stable for verdict in verdicts):
