@@ -35,7 +35,8 @@ from robustdesign.tuning.confirmation import confirmed
 
 _LIBRARIES = ("robustdesign", "numpy", "scipy", "numba", "cvxpy", "clarabel", "control", "optuna")
 _ANALYSIS_SECONDS = 3.0
-_ANALYSIS_GRACE = 1.2
+_ANALYSIS_GRACE = 1.0
+_LOADING_SECONDS = 1.5
 _UNTUNED = "Not tuned: these are starting values. Run robustdesign tune to search for the best."
 _NO_SETPOINT = (
     "A generalised plant has no set point, so the controller's own path for one is not used."
@@ -130,6 +131,7 @@ def tune(
     Results
         Each tuned controller has a ``tuning``, which says whether its limits are met.
     """
+    began = time.time()
     setup = setup_of(study)
     budget = {"trials": trials, "time_limit": time_limit}
     settings = TuningTable.read(
@@ -141,10 +143,12 @@ def tune(
         values = _values(setup, {}, without=tuned)
     with compiling_ahead(solver, jobs, bool(setup.scenarios)):
         _check_solver(solver, jobs)
-        # The time limit covers the analysis too, so the search leaves some of it.
+        # The time limit covers the analysis too, so the search leaves some of it. It covers the
+        # loading of the solvers, but not their compilation, which takes far longer.
         seconds = settings.time_limit or math.inf
-        end = time.time() + seconds + _ANALYSIS_GRACE
-        seconds -= min(seconds / 3, _ANALYSIS_SECONDS * len(setup.structures))
+        end = max(began + seconds, time.time() + max(seconds - _LOADING_SECONDS, seconds / 2))
+        reserve = min(seconds / 3, _ANALYSIS_SECONDS * (1 + len(setup.structures)))
+        seconds = end - reserve - time.time()
         is_kept = journal is not None or storage is not None
         tunings = tune_tasks(
             tasks,
@@ -163,7 +167,7 @@ def tune(
         for name, tuning in tunings.items():
             if tuning.parameters is not None:
                 values[name] = tuning.parameters
-        with in_file(setup.file), until(end):
+        with in_file(setup.file), until(end + _ANALYSIS_GRACE):
             results = _evaluate(setup, values, tunings, solver, jobs, seed)
             results = _with_final_statuses(results, tasks, cut_short=out_of_time())
     return _marking_untuned(results, setup, tuned)
