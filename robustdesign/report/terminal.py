@@ -109,6 +109,7 @@ def _print_details(results: Results) -> None:
         for remark in remarks:
             _print_remark(remark)
     print_sheet(sheets.plants_sheet(results))
+    print_sheet(sheets.cover_sheet(results))
     print_sheet(sheets.bounds_sheet(results))
     print_sheet(sheets.margin_sheet(results))
     print_sheet(sheets.tuning_sheet(results))

@@ -24,6 +24,8 @@ def remarks(results: Results) -> list[str]:
             groups.setdefault(f" ({', '.join(listed)})" if listed else "", []).append(name)
         where = "; ".join(", ".join(names) + listed for listed, names in groups.items())
         lines.append(f"{where}: {note}")
+    for name, cover in results.covers.items():
+        lines += [f"{name}: {note}" for note in cover.notes]
     return lines
 
 
