@@ -22,6 +22,7 @@ _DRAWN_GROWTH = 6.0
 _WATCHED_GROWTH = 30.0
 # The fewest steps, and the tolerance, with which it is watched.
 _WATCHING_PASS = 96, 2e-3
+_FITTED = "Frequency data have no time response; this is that of a rough model fitted to them."
 _NO_SETPOINTS = "a generalised plant has no set points; move its inputs ({}) under disturbances"
 
 
@@ -62,7 +63,7 @@ class Experiment:
         if self._escapes(process, wired, run):
             cause = "the plant is unstable, and its actuators' limits keep it from being caught"
             return self.failed(process, cause, diverged=True).model_copy(update={"curves": drawn})
-        notes = list(wired.notes)
+        notes = [*wired.notes, *[_FITTED] * process.fitted]
         if verdict.stable is None:
             notes.append(f"The loop may diverge later, since its {verdict.reason}.")
         if change > PROMISED:

@@ -43,6 +43,8 @@ class Process:
     gains : ndarray
         A factor on each input.
     actuators : tuple of Actuator
+    fitted : bool
+        Whether `plant` is a model that was fitted to the study's frequency data.
     """
 
     plant: Plant
@@ -58,6 +60,7 @@ class Process:
     rest: dict[str, RealArray]
     gains: RealArray
     actuators: tuple[Actuator, ...]
+    fitted: bool = False
 
     # The factor between an output and what the controller takes for y.
     sensor_sign: ClassVar[float] = 1.0
@@ -83,8 +86,9 @@ class Process:
             "disturbances": np.array([known.get(name, 0.0) for name in disturbances]),
             "fed_forward": np.array([known[name] for name in design.disturbances]),
         }
+        fitted = plant.data is not None
         return cls(
-            plant,
+            replace(plant, data=None) if fitted else plant,
             description,
             design.inputs,
             design.outputs,
@@ -97,6 +101,7 @@ class Process:
             rest,
             np.ones(len(inputs)),
             (Actuator(),) * len(inputs),
+            fitted,
         )
 
     @property

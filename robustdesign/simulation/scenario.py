@@ -163,7 +163,7 @@ class Scenario:
 
     def _departs_from_analysis(self) -> bool:
         lags = any(actuator.lag for actuator in self._process.actuators)
-        return lags or bool(self.plan.input_gains or self.plan.parameters)
+        return lags or self._process.fitted or bool(self.plan.input_gains or self.plan.parameters)
 
     def _worst(self, analysis: LoopAnalysis) -> Process:
         """Take the plant of the largest RP, or that of RS where some plant destabilises."""

@@ -1,5 +1,6 @@
 """Scenarios on a generalised plant and on an uncertain state space, against the plain loop."""
 
+import control
 import numpy as np
 import pytest
 from simulation.runs import simulate
@@ -64,3 +65,11 @@ def test_a_long_run_ends_at_the_time_limit():
     with time_limit(1e-3):
         response = simulate({"model": "superheater"}, "-0.1", **keys)
     assert not response.valid and not response.diverged and "time limit" in response.notes[0]
+
+
+def test_frequency_data_are_simulated_as_their_model_and_say_so():
+    omega = np.geomspace(0.01, 10, 60)
+    data = control.frd(2 / (4j * omega + 1), omega)
+    response = simulate({"G": data}, PI, duration=40, setpoints={"y1": 1}, input_gains=0.5)
+    assert response.iae["y1"] == pytest.approx(2, rel=1e-2) and "fitted" in response.notes[0]
+    assert simulate({"G": data}, PI, duration=40, setpoints={"y1": 1}, input_gains=-1).diverged

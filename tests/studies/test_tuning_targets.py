@@ -40,4 +40,4 @@ def test_analyze_says_which_controllers_are_not_tuned():
     )
     results = rd.analyze(study, parameters={"passed": {"kp": 1, "ti": 4}})
     marked = [n for n, c in results.controllers.items() if "Not tuned" in " ".join(c.notes)]
-    assert marked == ["waiting"]
+    assert marked == ["waiting", "no_goal"]
