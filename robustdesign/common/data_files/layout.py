@@ -17,7 +17,7 @@ SPACES = " "
 # Between spaces, a stamp is one column although it has spaces of its own.
 SPACED_STAMP = re.compile(rf"(?<!\S)({DATE}(?: +\d\d?:\d\d[\d:.,]*(?: [AaPp][Mm])?)?)(?!\S)")
 _MISSING = re.compile(
-    r"|-+|\?+|#\S+|nan|n/?a|null|none|bad.*|no data|error|.*(timeout|fail(ed)?)", re.IGNORECASE
+    r"|-+|\?+|#\S+|nan|[-+]?inf(inity)?|n/?a|null|none|bad.*|no data|error|.*(timeout|fail(ed)?)", re.IGNORECASE
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°/].*|-|units?|m?s|secs?|seconds?|mins?|minutes?|hr?|hours?|deg ?[CF]?|[CFK]"
@@ -155,8 +155,9 @@ def _first_row(rows: list[list[str]], counts: list[int], filled: list[int], usua
     numeric = [column for column, cell in enumerate(rows[start]) if _is_value(cell)]
     for k in reversed([k for k in filled if k < start]):
         cells = [cell for column, cell in enumerate(rows[k]) if column in numeric]
-        is_data = len(cells) == len(numeric) and (counts[k] or all(cells))
-        if not is_data or not all(_is_value(cell) or _MISSING.fullmatch(cell) for cell in cells):
+        is_whole = len(cells) == len(numeric) and (counts[k] or all(cells))
+        is_data = is_whole and all(_is_value(cell) or _MISSING.fullmatch(cell) for cell in cells)
+        if not is_data and 2 * sum(map(_is_value, cells)) <= len(numeric):
             break
         start = k
     return start
