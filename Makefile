@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: .venv/installed-dev
-	for name in upper_bound lmi_solver simulation tuning synthesis; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in upper_bound lmi_solver simulation tuning synthesis fitting; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/soundness
 
 $(BIN)/pip:

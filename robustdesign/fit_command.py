@@ -54,8 +54,6 @@ def fit(
     sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
 ) -> None:
     """Fit a model and its uncertainty to a plant test, and write a study that tunes."""
-    from robustdesign.report.fit_page import write_fit_page
-
     found = rd.fit(
         files[0] if len(files) == 1 else files,
         inputs=inputs,
@@ -74,7 +72,7 @@ def fit(
     kept = _keep_edits(study, stored, found.study)
     write_atomically(study, found.study)
     found.save(stored)
-    write_fit_page(found, page)
+    rd.write_report(found, page)
     lines = [found.summary(min(shutil.get_terminal_size().columns, 100)), ""]
     lines += [f"Kept your edited {study} as {kept}"] * bool(kept)
     lines += [f"Wrote {path}" for path in (page, stored, study)]

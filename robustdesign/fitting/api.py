@@ -236,10 +236,11 @@ def _uncertainty(doubt: Doubt) -> ElementUncertainty:
 
 def _run(run: Run, number: int, fits: Mapping[str, OutputFit]) -> RunFit:
     signals, rms = {}, {}
-    for name, values in zip(run.input_names, run.inputs, strict=True):
+    for name, values, before in zip(run.input_names, run.inputs, run.before, strict=True):
         moves = np.flatnonzero(np.diff(values)) + 1
         drawn = np.union1d(moves[:: len(moves) // _DRAWN_POINTS + 1], [0, len(values) - 1])
-        signals[name] = Signal(time=run.origin + run.times[drawn], measured=values[drawn])
+        times = run.origin + np.append(0, run.times[drawn])
+        signals[name] = Signal(time=times, measured=np.append(before, values[drawn]))
     for name, found in fits.items():
         trace = found.problem.traces[number]
         residual = found.model.residual[found.problem.runs[number]]

@@ -45,7 +45,7 @@ def _model_sheet(fit: Fit) -> Sheet:
                 doubt = f"{found.steady.stated:.0%} in gain" if model.gain else "negligible"
             formula, form = (model.formula, model.form) if model else ("-", "never moves")
             rows.append([output, name, formula, form, doubt, f"{fit.rms[output]:.3g}"])
-            grades.append("good" if element.identified else "doubt")
+            grades.append("doubt" if element.advice else "good")
     header = ["output", "input", "model", "form", "uncertainty", "rms error"]
     unit = [f"Times are in {fit.time_unit}."] * bool(fit.time_unit)
     return Sheet("", header, rows, unit, (0, 1, 2, 3, 4), grades)

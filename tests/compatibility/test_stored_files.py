@@ -49,3 +49,15 @@ def test_the_journal_opens_and_loses_no_trial(tmp_path):
     tuning = rd.tune(FORMAT_1 / "study.toml", journal=tmp_path, jobs=1)["pi"].tuning
     assert tuning.resumed > 0 and tuning.feasible
     assert journal.read_bytes().startswith((FORMAT_1 / "tuning.journal").read_bytes())
+
+
+def test_a_fit_opens_keeps_every_value_and_its_study_loads(tmp_path):
+    fit = rd.load_fit(FORMAT_1)
+    fit.save(tmp_path / "fit.json")
+    new, old = (json.loads((f / "fit.json").read_bytes()) for f in (tmp_path, FORMAT_1))
+    assert holds_all_of(new, old)
+    assert fit.to_study().plant.inputs == ("valve",)
+    rd.write_report(fit, tmp_path / "report.html")
+    assert fit.elements["level"]["valve"].model.formula in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fitting.plant_tests import respond, steps
+from plant_tests import respond, steps
 from study_samples import run_command
 
 import robustdesign as rd

@@ -4,9 +4,9 @@ import control
 import numpy as np
 import pandas as pd
 import pytest
-from fitting.plant_tests import closed_loop, noise, respond, steps
 from hypothesis import given
 from hypothesis import strategies as st
+from plant_tests import closed_loop, noise, respond, steps
 from pytest import approx
 from scipy import signal
 
@@ -168,6 +168,13 @@ def test_two_inputs_that_move_at_once_give_a_study_that_holds_the_plant():
     ]
     settings = {"type": "pid", "parameters": tuned["pi"].parameters}
     assert rd.analyze(rd.Study(true, {"pi": settings}), jobs=1)["pi"].peaks["S"].upper < 2
+
+
+def test_a_run_for_each_input():
+    moves = [(STEP / 25, 0 * STEP), (0 * STEP, STEP / 25)]
+    runs = [np.column_stack([*u, column(*u)[:, 1]])[:200] for u in moves]
+    fit = rd.fit(runs, inputs=[1, 2], outputs=3, sample_time=1)
+    assert fit.gain["3"] == approx({"1": 6.6, "2": -19.4}, rel=0.02) and not fit.warnings
 
 
 def test_what_cannot_be_identified_is_said():

@@ -17,7 +17,8 @@ SPACES = " "
 # Between spaces, a stamp is one column although it has spaces of its own.
 SPACED_STAMP = re.compile(rf"(?<!\S)({DATE}(?: +\d\d?:\d\d[\d:.,]*(?: [AaPp][Mm])?)?)(?!\S)")
 _MISSING = re.compile(
-    r"|-+|\?+|#\S+|nan|[-+]?inf(inity)?|n/?a|null|none|bad.*|no data|error|.*(timeout|fail(ed)?)", re.IGNORECASE
+    r"|-+|\?+|#\S+|nan|[-+]?inf(inity)?|n/?a|null|none|bad.*|no data|error|.*(timeout|fail(ed)?)",
+    re.IGNORECASE,
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°/].*|-|units?|m?s|secs?|seconds?|mins?|minutes?|hr?|hours?|deg ?[CF]?|[CFK]"
