@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         analyze,
         load_results,
         load_study,
+        robgain,
         synthesize,
         tune,
     )
@@ -49,6 +50,7 @@ __all__ = [
     "load_study",
     "mu",
     "mu_peak",
+    "robgain",
     "synthesize",
     "tune",
     "write_report",
@@ -58,7 +60,16 @@ _HOMES = {
     "peak.api": ("mu_peak",),
     "peak.result": ("MuPeak",),
     "benchmarking": ("benchmark",),
-    "study": ("Results", "Study", "analyze", "load_results", "load_study", "synthesize", "tune"),
+    "study": (
+        "Results",
+        "Study",
+        "analyze",
+        "load_results",
+        "load_study",
+        "robgain",
+        "synthesize",
+        "tune",
+    ),
     "fitting": ("Fit", "fit", "load_fit"),
     "report": ("export", "write_report"),
 }

@@ -11,7 +11,8 @@ import numpy as np
 
 from robustdesign.analysis.margins import find_margins
 from robustdesign.analysis.parameter_space import ParameterSpace
-from robustdesign.analysis.results import LoopAnalysis, Peak, Sensitivities
+from robustdesign.analysis.results import LoopAnalysis, Peak, RobustGain, Sensitivities
+from robustdesign.analysis.robust_gain import robust_gain
 from robustdesign.analysis.robustness import (
     destabilized,
     figure_of,
@@ -58,6 +59,10 @@ def analyze_loop(
             for name, each in problem.rp.items()
         }
         rs, robust = in_order(rs, robust)
+        for name, levels in problem.gain_levels.items() if not brief else ():
+            figures = rs, nominal[name], robust[name]
+            shares = tuple(robust_gain(loop, problem.rp[name], each, *figures) for each in levels)
+            robust[name] = robust[name].model_copy(update={"robgain": shares})
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     overall: Peak = rs.beyond_band or rs
     speeds = find_speeds(loop) if problem.has_controller and not brief else {}
@@ -83,6 +88,20 @@ def analyze_loop(
             *speed_notes(speeds),
         ),
     )
+
+
+def tolerated_for_gain(
+    problem: Problem, controller: Controller, performance: str, gain: float
+) -> RobustGain:
+    """Return how much of the uncertainty keeps the gain of one performance below `gain`."""
+    verdict = check_stability(problem.open_loop, controller)
+    if not verdict.stable:
+        at_most = math.inf if verdict.stable is None else 0.0
+        return RobustGain(gain=gain, at_most_percent=at_most, omega=0.0, notes=(verdict.reason,))
+    loop = ClosedLoop(problem, controller)
+    nominal, robust = problem.np[performance], problem.rp[performance]
+    figures = robust_stability(loop), figure_of(loop, nominal, True), figure_of(loop, robust, True)
+    return robust_gain(loop, robust, gain, *figures)
 
 
 def low_frequency_sensitivity(problem: Problem, controller: Controller) -> float:

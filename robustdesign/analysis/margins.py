@@ -1,4 +1,4 @@
-"""Disk margins of any loop, and the classical margins of a single one.
+"""Disk margins and classical margins, of all channels at once and of one loop at a time.
 
 The balanced disk margin is the largest alpha for which each channel may be multiplied by
 ``(1 + d/2)/(1 - d/2)``, for any complex ``|d| < alpha``. It is ``1 / max mu(S - I/2)`` (Seiler,
@@ -6,20 +6,24 @@ Packard and Gahinet, 2020).
 
 The classical margins are read from the loop gain L. The gain margins are ``1/|L|`` where L is
 real and negative. Where ``|L| = 1``, the phase margin is the angle from L to -1, and the delay
-margin is that angle, taken as a lag, over the frequency.
+margin is that angle, taken as a lag, over the frequency. With several channels, the L of one is
+``T_ii / S_ii``: the gain around that loop when the others are closed.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from robustdesign.analysis.peaks import find_peak
-from robustdesign.analysis.results import ClassicalMargins, DiskMargin, Margins
+from robustdesign.analysis.results import ChannelMargins, ClassicalMargins, DiskMargin, Margins
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
+from robustdesign.numerics.stacks import inverse, product
 
 _SECTIONS = np.linspace(0, 1, 17)
 _RIPPLE_POINTS = 4000
@@ -27,19 +31,64 @@ _RIPPLE_POINTS = 4000
 
 def find_margins(loop: ClosedLoop) -> Margins:
     """Return the margins of a stable loop, over all frequencies."""
-    single = loop.problem.open_loop.shape == (1, 1)
-    inputs = _disk_margin(loop, "inputs")
+    inputs, outputs, both = (loop.closed(each) for each in loop.problem.disks.values())
+    if loop.problem.open_loop.shape == (1, 1):
+        disk = _disk_margin(inputs)
+        classical = _classical_margins(loop, partial(_LoopGains(loop, False).of, 0))
+        return Margins(inputs=disk, outputs=disk, both=_disk_margin(both), single_loop=classical)
     return Margins(
-        inputs=inputs,
-        outputs=inputs if single else _disk_margin(loop, "outputs"),
-        both=_disk_margin(loop, "both"),
-        single_loop=_classical_margins(loop) if single else None,
+        inputs=_disk_margin(inputs),
+        outputs=_disk_margin(outputs),
+        both=_disk_margin(both),
+        each_input=_one_at_a_time(inputs, True, loop.problem.design_plant.inputs),
+        each_output=_one_at_a_time(outputs, False, loop.problem.design_plant.outputs),
     )
 
 
-def _disk_margin(loop: ClosedLoop, where: str) -> DiskMargin:
-    """The balanced disk margin (Seiler, Packard and Gahinet, 2020): ``1 / mu(S - I/2)``."""
-    peak = find_peak(loop.closed(loop.problem.disks[where]), loop.whole, [])
+class _LoopGains:
+    """The gain around each loop when the others are closed, at the plant's inputs or outputs."""
+
+    def __init__(self, loop: ClosedLoop, at_inputs: bool) -> None:
+        self._loop, self._at_inputs = loop, at_inputs
+        self._generalized = loop.closed(loop.problem.peaks["S"]).generalized_plant
+        self._known: dict[bytes, ComplexArray] = {}
+
+    def of(self, channel: int, omega: RealArray) -> ComplexArray:
+        """Return L of one channel. All channels share the work on a grid."""
+        key = omega.tobytes()
+        if key not in self._known:
+            with np.errstate(all="ignore"):
+                plant = self._generalized.on_grid(omega).plant
+                feedback = self._loop.controller.at(1j * omega).feedback
+                around = product(feedback, plant) if self._at_inputs else product(plant, feedback)
+                if len(around) > 1:
+                    sensitivity = inverse(np.eye(len(around))[:, :, None] + around)
+                    around = product(around, sensitivity) / sensitivity
+            self._known[key] = around.diagonal().T
+        return self._known[key][channel]
+
+
+def _one_at_a_time(
+    closed: Interconnection, at_inputs: bool, names: Sequence[str]
+) -> dict[str, ChannelMargins]:
+    loop, generalized = closed.loop, closed.generalized_plant
+    gains, margins = _LoopGains(loop, at_inputs), {}
+    for channel, name in enumerate(names):
+        alone = replace(
+            generalized,
+            parts=generalized.parts[channel : channel + 1],
+            left=generalized.left[channel, :],
+            right=generalized.right[:, channel],
+        )
+        classical = _classical_margins(loop, partial(gains.of, channel))
+        margins[name] = ChannelMargins(
+            **dict(classical), disk=_disk_margin(Interconnection(loop, alone))
+        )
+    return margins
+
+
+def _disk_margin(closed: Interconnection) -> DiskMargin:
+    peak = find_peak(closed, closed.loop.whole, [])
     alpha = 1 / peak.upper if peak.upper else math.inf
     return DiskMargin(
         alpha=alpha,
@@ -50,15 +99,9 @@ def _disk_margin(loop: ClosedLoop, where: str) -> DiskMargin:
     )
 
 
-def _classical_margins(loop: ClosedLoop) -> ClassicalMargins:
-    generalized = loop.closed(loop.problem.peaks["S"]).generalized_plant
-
-    def gain(omega: RealArray) -> ComplexArray:
-        with np.errstate(all="ignore"):
-            return (generalized.on_grid(omega).plant * loop.controller.at(1j * omega).feedback)[
-                0, 0
-            ]
-
+def _classical_margins(
+    loop: ClosedLoop, gain: Callable[[RealArray], ComplexArray]
+) -> ClassicalMargins:
     omega = loop.grid(60, loop.whole)
     outward = np.geomspace(10, 1e4, 10)
     omega = np.union1d(

@@ -111,6 +111,30 @@ class WorstGain(Peak):
     worst_case: WorstCase | None = None
 
 
+class RobustGain(_Result):
+    """How much of the stated uncertainty keeps the loop stable, and its gain below `gain`.
+
+    Attributes
+    ----------
+    tolerated_percent : float
+        So much does. With `certified`, that is proved for every plant and frequency.
+    at_most_percent : float
+        So much does not: it is the size of `worst_case`, which acts at `omega`.
+    """
+
+    gain: float
+    tolerated_percent: Unlimited = 0.0
+    at_most_percent: Unlimited
+    omega: Unlimited
+    certified: bool = False
+    worst_case: WorstCase | None = None
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shares = f"{self.tolerated_percent:.4g}% to {self.at_most_percent:.4g}%"
+        return f"RobustGain(below {self.gain:g} for {shares} of the uncertainty)"
+
+
 class PeakAnalysis(Peak):
     """The peak of mu over the band: RS, an NP, an RP, or the peak of S, T or KS.
 
@@ -133,6 +157,8 @@ class PeakAnalysis(Peak):
         share of 0.4, making that uncertainty 1% smaller lowers the peak by 0.4%.
     worst_gain : WorstGain or None
         For an RP.
+    robgain : tuple of RobustGain
+        For an RP: one for each level that the study's ``robgain`` key names.
     """
 
     unbounded: bool = False
@@ -144,6 +170,7 @@ class PeakAnalysis(Peak):
     worst_case: WorstCase | None = None
     contributions: dict[str, float] = Field(default_factory=dict)
     worst_gain: WorstGain | None = None
+    robgain: tuple[RobustGain, ...] = ()
 
     def __repr__(self) -> str:
         text = super().__repr__()
@@ -183,6 +210,12 @@ class ClassicalMargins(_Result):
     phase_omega: float | None
 
 
+class ChannelMargins(ClassicalMargins):
+    """The margins of one input or output, with all the other loops closed and unchanged."""
+
+    disk: DiskMargin
+
+
 class Margins(_Result):
     """Stability margins, taken over all frequencies.
 
@@ -192,12 +225,16 @@ class Margins(_Result):
         At the plant's inputs, at its outputs, and at both together.
     single_loop : ClassicalMargins or None
         For a plant with one input and one output.
+    each_input, each_output : dict of ChannelMargins
+        For any other plant: one loop at a time, by the name of the signal at which it is broken.
     """
 
     inputs: DiskMargin
     outputs: DiskMargin
     both: DiskMargin
     single_loop: ClassicalMargins | None = None
+    each_input: dict[str, ChannelMargins] = Field(default_factory=dict)
+    each_output: dict[str, ChannelMargins] = Field(default_factory=dict)
 
 
 class Sensitivities(_Result):

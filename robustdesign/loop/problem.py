@@ -118,6 +118,8 @@ class Problem(ABC):
         Why each further plant of the study cannot be analysed, by name.
     notes : tuple of str
         What a reader of the results should know of how the problem was built.
+    gain_levels : mapping of tuple
+        By performance, the gains for which the tolerated share of the uncertainty is wanted.
     has_controller : bool
         False for a system that is judged by itself, as if under a controller of gain 0.
     """
@@ -129,6 +131,7 @@ class Problem(ABC):
     others: Mapping[str, Problem] = field(default_factory=dict)
     left_out: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    gain_levels: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     has_controller: bool = True
 
     # The sign with which the user's controller acts on the measurements: u = -Ky y, or u = K y.

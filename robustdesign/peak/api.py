@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
+from robustdesign.peak.boxes.system_peak import divided_peak
 from robustdesign.peak.grid import Band, checked_band, first_grid, levelled_grid, solve_limits
 from robustdesign.peak.intervals.enclosure import Response
 from robustdesign.peak.intervals.factors import ContinuousFactor
@@ -36,6 +37,7 @@ from robustdesign.systems.python_control import coefficient_notes
 from robustdesign.systems.state_space import LinearSystem
 
 _SMALLEST_TOLERANCE = 1e-6
+_SMALLEST_GAP = 1e-5
 _SAMPLED_TOLERANCE = 1e-3
 _WITNESSED_POINTS = 4
 
@@ -48,6 +50,7 @@ def mu_peak(
     tolerance: float = 1e-3,
     solver: str = "fast",
     jobs: int | None = None,
+    gap: float | None = None,
 ) -> MuPeak:
     """Bound the peak of mu over frequency, with a proof that covers the whole band.
 
@@ -67,6 +70,10 @@ def mu_peak(
         `notes` says so.
     solver, jobs
         As for `mu`.
+    gap : float, optional
+        Divide the ranges of the real blocks, by branch and bound, until
+        ``(upper - lower)/upper`` is at most this. It then takes the place of `tolerance`, and the
+        work is done on one core by the fast solver. If the gap is not reached, `notes` says why.
 
     Returns
     -------
@@ -83,8 +90,15 @@ def mu_peak(
     dt = given.dt
     structure = _structure_for(given.d.shape, blocks)
     system = stable_part(bilinear(given) if dt else given, discrete=bool(dt))
-    peak = _proved(system, structure, dt, band, tolerance, solver, jobs)
+    if gap is not None:
+        gap = _number(gap, "gap", _SMALLEST_GAP, 1.0)
+        tolerance = min(_number(tolerance, "tolerance", _SMALLEST_TOLERANCE, 1.0), gap)
+    peak = _proved(system, structure, dt, band, tolerance, solver, jobs, gap)
     notes = [*peak.notes, *coefficient_notes(sys, dt)]
+    if gap and not structure.has_real and peak.lower < peak.upper * (1 - gap):
+        notes.append(f"the gap of {gap:.2%} was not reached: only real blocks can be divided")
+    if gap and structure.has_real and not parse_solver(solver).is_fast:
+        notes.append("the ranges were divided with the fast solver")
     if cancelled := len(given.a) - len(system.a):
         notes.append(f"poles on the stability boundary that cancel were left out: {cancelled}")
     return replace(peak, notes=tuple(notes))
@@ -222,6 +236,7 @@ def _proved(
     tolerance: float,
     solver: str,
     jobs: int | None,
+    gap: float | None = None,
 ) -> MuPeak:
     """Prove the peak of a continuous system: the bilinear image of the given one if `dt`."""
     tolerance = _number(tolerance, "tolerance", _SMALLEST_TOLERANCE, 1.0)
@@ -237,12 +252,15 @@ def _proved(
 
     poles = np.linalg.eigvals(system.a).astype(complex)
     on_axis = np.abs(poles.real) <= pole_rounding(system)
-    for omega in np.abs(poles[on_axis].imag):
-        if low * (1 - 1e-9) <= omega <= high * (1 + 1e-9):
+    for pole in np.abs(poles[on_axis].imag):
+        if low * (1 - 1e-9) <= pole <= high * (1 + 1e-9):
             raise InputError(
-                f"the system has an undamped pole at omega = {unwarped(omega):.6g}, within the "
+                f"the system has an undamped pole at omega = {unwarped(pole):.6g}, within the "
                 "band: remove it from the model, or choose a band without it"
             )
+    omega = first_grid(poles[np.abs(poles) > pole_rounding(system)], (low, high))
+    if gap and structure.has_real:
+        return divided_peak(system, structure, omega, gap, unwarped)
     factor = ContinuousFactor(system) if system.n_states > PENCIL_STATES else None
     # With the pencil, each solve adds a piece whose proof costs the cube of the order.
     solves = 2000 if factor else int(min(3e8 / (system.n_states + 30) ** 3, 2000))
@@ -251,7 +269,7 @@ def _proved(
     search = PeakSearch(
         system.response, structure, solver, jobs, tolerance=tolerance, max_solves=solves
     )
-    search.begin(first_grid(poles[np.abs(poles) > pole_rounding(system)], (low, high)))
+    search.begin(omega)
     witness = locate(search)
     located = search.reached
     # A rational function that is exactly zero at so many samples is zero.

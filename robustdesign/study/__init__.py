@@ -5,6 +5,7 @@ and `run` analyses or tunes. Start at `run`.
 """
 
 from robustdesign.study.results import ControllerResult, Results, load_results
+from robustdesign.study.robust_gain import robgain
 from robustdesign.study.run import analyze, tune
 from robustdesign.study.study import Study, load_study
 from robustdesign.study.synthesis import synthesize
@@ -16,6 +17,7 @@ __all__ = [
     "analyze",
     "load_results",
     "load_study",
+    "robgain",
     "synthesize",
     "tune",
 ]

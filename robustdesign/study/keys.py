@@ -91,12 +91,14 @@ class PerformanceKeys(TypedDict, total=False):
     peak: float
     speed: float | str
     scales: Mapping[str, float]
+    robgain: float | Sequence[float]
 
 
 class InterconnectionKeys(TypedDict, total=False):
     """``[interconnection]``."""
 
     blocks: Any
+    robgain: float | Sequence[float]
     controls: int | Names
     measurements: int | Names
 

@@ -13,7 +13,9 @@ SIGNATURES = {
     "Complex": "size=1",
     "Full": "rows, cols=None",
     "mu": "M, blocks, solver='fast', lower=True, *, jobs=None, start=None",
-    "mu_peak": "sys, blocks, *, band=(0.0, inf), tolerance=0.001, solver='fast', jobs=None",
+    "mu_peak": "sys, blocks, *, band=(0.0, inf), tolerance=0.001, solver='fast', jobs=None, "
+    "gap=None",
+    "robgain": "study, gain, *, blocks=None, controller=None, performance=None, parameters=None",
     "benchmark": "cases=(), *, solvers=None, extra_solvers=None, sizes=(4, 8, 12), seed=0, "
     "seconds=0.5, timeout=30.0, progress=None",
     "Study": "plant, controllers=None, *, uncertainty=None, performance=None, "

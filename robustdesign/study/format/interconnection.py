@@ -9,7 +9,7 @@ from pydantic import field_validator, model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
-from robustdesign.common.tables import Count, Name, Named, Several, Table
+from robustdesign.common.tables import Count, Name, Named, Positive, Several, Table
 from robustdesign.loop.user_interconnection import (
     PERFORMANCE,
     Ports,
@@ -39,11 +39,14 @@ class InterconnectionTable(Table):
         The uncertainty, on the first inputs and outputs. Those of a list are delta1, delta2, ...
     controls, measurements : int or list of str
         How many of the last inputs and outputs they are, or their names.
+    robgain : list of float
+        Gains for which the tolerated share of the uncertainty is wanted.
     """
 
     blocks: Named[Any] = {}
     controls: Any = 0
     measurements: Any = 0
+    robgain: Several[Positive] = []
 
     @field_validator("blocks", mode="before")
     @classmethod
@@ -134,7 +137,10 @@ def build_interconnection(
             )
         if not (blocks or columns.performance or plant.parameters):
             raise InputError("there is nothing to judge: no block, and no signal for performance")
+        if table.robgain and not (columns.performance and (blocks or plant.parameters)):
+            raise InputError("needs an uncertainty, and signals for performance", "robgain")
     problem = UserInterconnection(
+        gain_levels={PERFORMANCE: tuple(table.robgain)} if table.robgain else {},
         plant=plant,
         dynamics=blocks,
         band=band,

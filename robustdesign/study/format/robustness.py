@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -117,6 +118,7 @@ class PerformanceTable(Table):
     peak: Peak | None = None
     speed: Speed = FASTEST
     scales: Named[Positive] = {}
+    robgain: Several[Positive] = []
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -184,6 +186,11 @@ def build_problem(
             aims[name] = _read_performance(plant, table)
     band = (frequency or FrequencyTable()).band
     problem = StandardLoop(plant=plant, dynamics=dynamics, performances=aims, band=band)
+    levels = {name: tuple(t.robgain) for name, t in (performances or {}).items() if t.robgain}
+    if levels and not problem.has_uncertainty:
+        cause = "needs an uncertainty; add one under [uncertainty]"
+        raise InputError(cause, "performance", next(iter(levels)), "robgain")
+    problem = replace(problem, gain_levels=levels)
     problem.band_of(0.0)  # Refuses a band beyond a discrete plant's Nyquist frequency.
     return problem
 
