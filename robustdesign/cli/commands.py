@@ -10,10 +10,10 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import robustdesign as rd
+from robustdesign.cli.fit import fit
 from robustdesign.common.errors import InputError, InputTypeError, RobustDesignError, in_file
 from robustdesign.common.files import output_folder
 from robustdesign.common.names import printable
-from robustdesign.fit_command import fit
 
 NOT_FINISHED, BAD_INPUT = 1, 2
 _INTERRUPTED = 130  # what typer makes of Ctrl-C
