@@ -63,7 +63,10 @@ def rounded_settings(
 
 
 def _margins(found: LoopAnalysis, loop: PidLoop) -> dict[str, float]:
-    margins = found.margins and found.margins.single_loop
+    """Return the margins of one loop, broken at its measurement."""
+    if found.margins is None:
+        return {}
+    margins = found.margins.single_loop or found.margins.each_output.get(loop.measurement)
     return {"gain_margin": margins.gain, "phase_margin": margins.phase} if margins else {}
 
 

@@ -66,7 +66,7 @@ def margin_sheet(results: Results) -> Sheet:
     columns = {name: _margins(result) for name, result in results.controllers.items()}
     note = (
         "A disk margin is the change of gain (by that factor, up or down) or of phase that all "
-        "channels tolerate at once."
+        "channels tolerate at once. A signal 'alone' changes while the other loops stay closed."
     )
     return by_controller("Peaks and margins", columns, [note])
 
@@ -85,6 +85,20 @@ def _margins(result: ControllerResult) -> dict[str, str]:
             cells["gain margin"] = f"{number(loop.gain_reduction, 3)} to {number(loop.gain)}"
             cells["phase margin, degrees"] = number(loop.phase)
             cells["delay margin"] = number(loop.delay)
+        alone = {f"input {name}": each for name, each in result.margins.each_input.items()}
+        alone |= {f"output {name}": each for name, each in result.margins.each_output.items()}
+        for signal, each in alone.items():
+            cells[f"{signal} alone: gain"] = (
+                f"{number(each.gain_reduction, 3)} to {number(each.gain, 3)}"
+            )
+            cells[f"{signal} alone: phase, delay"] = (
+                f"{number(each.phase, 3)}°, {number(each.delay, 3)}"
+            )
+            cells[f"{signal} alone: disk"] = _disk(each.disk)
+    for name, figure in result.rp.items():
+        for found in figure.robgain:
+            label = f"uncertainty that keeps the gain of {name} below {number(found.gain)}"
+            cells[label] = percent_at_least(found.tolerated_percent) + " ~" * (not found.certified)
     return cells
 
 
