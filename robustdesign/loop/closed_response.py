@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +24,13 @@ from robustdesign.loop.closed_state_space import (
     interconnect,
     scaling_at_zero,
 )
+from robustdesign.loop.generalized_plant import value_at
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import product
+from robustdesign.numerics.triangular import LARGE
 from robustdesign.peak.intervals.enclosure import Response
 from robustdesign.peak.intervals.factors import ContinuousFactor, DiscreteFactor, Factor
 from robustdesign.systems.state_space import LinearSystem
-
-# Past this order the values come from the factors, whose modal form is far quicker.
-_LARGE = 100
 
 
 class ClosedResponse(NamedTuple):
@@ -67,9 +66,13 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         DiscreteFactor(system) if system.dt else ContinuousFactor(system) for system in systems
     ]
 
+    large = max(system.n_states for system in systems) >= LARGE
+    # With its delays opened a loop has its integrators back, and loses digits near frequency 0.
+    parts = [f.at if large else partial(value_at, s) for f, s in zip(factors, systems, strict=True)]
+
     def realized(omega: RealArray) -> ComplexArray:
         with np.errstate(all="ignore"):
-            values = reduce(product, [factor.at(1j * omega) for factor in factors])
+            values = reduce(product, [part(1j * omega) for part in parts])
         return np.asarray(values if weights is None else values * weights.at(omega))
 
     def direct(omega: RealArray) -> ComplexArray:
@@ -77,20 +80,14 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         return reduce(np.multiply, [s.at(generalized, omega) for s in scalings], values)
 
     error = disagreement(closed, realized, scalings, band)
-    large = max(system.n_states for system in systems) > _LARGE
 
     def evaluate(omega: RealArray) -> ComplexArray:
         values = np.empty(
             (len(generalized.row_blocks), len(generalized.column_blocks), len(omega)), complex
         )
         inside = (omega > 0) & (omega < math.inf)
-        # Next to a mode that cancels, only the direct response knows that it does.
-        quick = inside & large
-        for expansion in cancelled:
-            quick &= np.abs(omega - expansion.point.imag) > expansion.radius / 100
-        for source, chosen in ((realized, quick), (direct, inside & ~quick)):
-            if chosen.any():
-                values[:, :, chosen] = source(omega[chosen])
+        if inside.any():
+            values[:, :, inside] = direct(omega[inside])
         if (omega == 0).any():
             series = closed.expansion(0j)
             near = np.array([1e-12 * series.radius])

@@ -110,7 +110,7 @@ class _Locus:
     def follow(self) -> str | None:
         """Add frequencies until the determinant changes little from each to the next."""
         budget = Budget(_MOST_POINTS + 3 * len(self._data.omega))
-        while not budget.spent:
+        while budget.left > 0:
             steps = np.diff(self._logarithms())
             coarse = np.flatnonzero(~(np.abs(np.expm1(steps)) < _LARGEST_STEP))
             if not coarse.size:

@@ -19,6 +19,7 @@ from functools import cache
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import out_of_time
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.root_search import unstable_root
 from robustdesign.loop.stability.winding import Count, CutLoop
@@ -69,6 +70,8 @@ def _by_counting(plant: LinearSystem, feedback: LinearSystem) -> Stability:
         strip *= 1e-3
     if narrowest <= max(2e-7 * loop.slowest, 1e3 * _ROUNDING * loop.fastest):
         return on_the_limit(f"within {narrowest:.0e} of the imaginary axis")
+    if out_of_time():
+        return undecided("the time limit was reached before the closed-loop poles were counted")
     return undecided("the count of the closed-loop poles could not be proved in double precision")
 
 

@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import out_of_time
 from robustdesign.loop.stability.characteristic import growth_on_discs
 from robustdesign.numerics.stacks import inverse, log_determinant, product
 from robustdesign.systems.majorant import Majorant
@@ -44,6 +45,7 @@ _SPLIT = np.linspace(0, 1, 4)
 _LOOSE = 1e7
 _MOST_PANELS = 30_000
 _MOST_WORK = 1e10
+_PANELS_A_BATCH = 1000
 _BATCH_ENTRIES = 2**20
 
 
@@ -131,7 +133,9 @@ class CutLoop:
             return None
         edges = self._first_edges(shift, cutoff.omega)
         panels = np.column_stack([edges[:-1], edges[1:]])
-        batch = max(1, _BATCH_ENTRIES // (_DEGREE * size**2))
+        batch = int(np.clip(_BATCH_ENTRIES // (_DEGREE * size**2), 1, _PANELS_A_BATCH))
+        # An ordinary count is quick, and worth finishing even after the time limit.
+        late = budget - batch
         turn = area = 0.0
         with np.errstate(all="ignore"):
             while len(panels):
@@ -140,7 +144,8 @@ class CutLoop:
                 turn, area = turn + angle, area + integral
                 low, high = now[~proved].T
                 budget -= len(now)
-                if budget < 0 or (high - low < 1e-13 * (high + abs(shift))).any():
+                stopped = budget < 0 or (budget < late and out_of_time())
+                if stopped or (high - low < 1e-13 * (high + abs(shift))).any():
                     return None
                 cuts = low[:, None] + (high - low)[:, None] * _SPLIT
                 split = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
