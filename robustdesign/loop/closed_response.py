@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,6 @@ from robustdesign.loop.closed_state_space import (
 from robustdesign.loop.generalized_plant import value_at
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import product
-from robustdesign.numerics.triangular import LARGE
 from robustdesign.peak.intervals.enclosure import Response
 from robustdesign.peak.intervals.factors import ContinuousFactor, DiscreteFactor, Factor
 from robustdesign.systems.state_space import LinearSystem
@@ -66,13 +65,9 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         DiscreteFactor(system) if system.dt else ContinuousFactor(system) for system in systems
     ]
 
-    large = max(system.n_states for system in systems) >= LARGE
-    # With its delays opened a loop has its integrators back, and loses digits near frequency 0.
-    parts = [f.at if large else partial(value_at, s) for f, s in zip(factors, systems, strict=True)]
-
     def realized(omega: RealArray) -> ComplexArray:
         with np.errstate(all="ignore"):
-            values = reduce(product, [part(1j * omega) for part in parts])
+            values = reduce(product, [value_at(system, 1j * omega) for system in systems])
         return np.asarray(values if weights is None else values * weights.at(omega))
 
     def direct(omega: RealArray) -> ComplexArray:

@@ -115,11 +115,8 @@ def interconnect(
     generalized: GeneralizedPlant, controller: Controller
 ) -> tuple[LinearSystem, list[BlockScaling]]:
     """Return M as a proper system with every state, and the scalings that made it proper."""
-    plant, p, q = (
-        generalized.state_space(),
-        len(generalized.row_blocks),
-        len(generalized.column_blocks),
-    )
+    plant = generalized.state_space()
+    p, q = generalized.left.n_inputs, generalized.right.n_outputs
     measured = plant.n_outputs - p
     depth, time = max(controller.lead.orders), controller.lead.time
     if not depth:
