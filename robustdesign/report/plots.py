@@ -61,7 +61,7 @@ def _mu_panel(label: str, figures: Mapping[str, PeakAnalysis], results: Results)
 
 def covers(results: Results) -> Chart:
     """Draw each fitted weight over the errors of the plants that it covers."""
-    panels = []
+    panels, caption = [], "An error that delays make ripple is drawn as its envelope at the right."
     for name, cover in results.covers.items():
         lines = [Line("weight", cover.omega, cover.gains, GREY, "dashed")]
         lines += [
@@ -70,7 +70,9 @@ def covers(results: Results) -> Chart:
         ]
         limits = cover.gains.min() / 10, cover.gains.max() * 2
         unit = frequency_unit(results.time_unit)
-        panels.append(Panel(f"{name}: size of the error", unit, lines, True, True, limits))
+        panels.append(
+            Panel(f"{name}: size of the error", unit, lines, True, True, limits, caption=caption)
+        )
     return Chart("Fitted weights, and the errors that they cover", panels)
 
 

@@ -52,7 +52,8 @@ def state_space_notes(system: LinearSystem) -> tuple[str, ...]:
     if not len(speeds):
         return ()
     # Slower points would only show how rounding splits a double integrator, which does no harm.
-    points = 1 + np.geomspace(*np.maximum([speeds.min(), speeds.max()], 1e-4), 5) * (0.3 + 1j)
+    speeds = np.maximum(speeds, 1e-4)
+    points = 1 + np.geomspace(speeds.min(), speeds.max(), 5) * (0.3 + 1j)
     size, change = (part.max(axis=(0, 1)) for part in sensitivities(system.matrices, points))
     doubt = float((change[size > 0] / size[size > 0]).max(initial=0) * np.finfo(float).eps / 2)
     if doubt < _WORTH_A_NOTE:

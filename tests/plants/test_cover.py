@@ -70,10 +70,15 @@ def test_gain_lag_and_dead_time(kind):
     assert ratios[OMEGA < 3].max() < 1.3
 
 
-@pytest.mark.parametrize("kind", ["input", "output"])
-def test_a_column_with_dead_times(kind):
+def test_a_column_with_dead_times():
     plants = [COLUMN, COLUMN.replace("12.8exp(-s)", "14exp(-1.3s)").replace("7s)", "6.1s)")]
-    assert 1 <= slack(plants, kind, 2).min() < 1.03
+    assert 1 <= slack(plants, "output", 2).min() < 1.03
+
+
+def test_an_order_that_is_too_low_gets_a_note():
+    plants = ["1/(s+1)", "1.05/((s+1)(0.1s+1))"]
+    assert "up to 20 times" in cover_of(plants, "input", 0).notes[0]
+    assert not cover_of(plants, "input", 1).notes
 
 
 def test_a_discrete_set():

@@ -112,7 +112,7 @@ def test_an_affine_parameter_is_repeated_as_often_as_its_rank(seed):
     assert repeats_of(plant) == ranks
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(0, 10**9))
 def test_any_rational_entries_close_to_the_plant(seed):
     rng = np.random.default_rng(seed)

@@ -30,6 +30,7 @@ from robustdesign.systems.transfer import Transfer
 _MARGIN = 1.001
 _NO_ERROR = 1e-9
 _SHOWN_POINTS = 400
+_LOOSE = 4.0
 # The fit is made tight this far beyond the plants' slowest and fastest dynamics.
 _REACH = 10.0
 
@@ -106,6 +107,11 @@ def fit_cover(
     gains = np.max([_gain(read_expression(text).bind(), omega) for text in formulas], axis=0)
     curves = {n: np.max([errors[n].along(omega) for errors in channels], axis=0) for n in others}
     notes = []
+    if (excess := _largest_excess(gains, np.max(list(curves.values()), axis=0))) > _LOOSE:
+        notes.append(
+            f"The weight of order {order} is up to {excess:.0f} times the largest error; "
+            "a higher order would follow it more closely."
+        )
     if any(isinstance(error, MeasuredError) for error in every):
         notes.append(
             "The weight covers a measured response at its measured frequencies only, and only "
@@ -146,6 +152,14 @@ def _check_comparable(nominal: LinearSystem, plant: LinearSystem) -> None:
             f"{wanted}, so robust stability would say nothing about it; "
             'leave it out of the cover, and tune on it with plants = "all"'
         )
+
+
+def _largest_excess(gains: RealArray, errors: RealArray) -> float:
+    """Return the largest ratio of weight to error, narrow dips and tiny errors aside."""
+    from scipy.ndimage import maximum_filter1d
+
+    nearby = maximum_filter1d(errors, len(errors) // 20)
+    return float((gains / np.maximum(nearby, 0.01 * errors.max())).max())
 
 
 def _band(errors: list[PlantError]) -> tuple[float, float]:
