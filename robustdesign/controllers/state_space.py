@@ -23,6 +23,7 @@ from robustdesign.plants.plant import Plant
 from robustdesign.systems.state_space import LinearSystem
 
 MOST_STATES = 40
+MOST_ELEMENTS = 100
 _ENTRY = re.compile(r"([abcd])([1-9]\d{0,3})_([1-9]\d{0,3})")
 _FREE = Parameter(min=-1e100, max=1e100, scale=1.0)
 _ZERO = Parameter(value=0.0, min=0.0, max=0.0, scale=1.0)
@@ -86,6 +87,12 @@ class StateSpaceFamily(ContinuousFamily):
                     )
             self.parameters[name] = (
                 parameter if is_fixed else _FREE.model_copy(update={"value": parameter.value})
+            )
+        if not is_fixed and self.shape[0] * self.shape[1] > MOST_ELEMENTS:
+            raise InputError(
+                f"a controller of {self.shape[0]} x {self.shape[1]} is past the limit of "
+                f"{MOST_ELEMENTS} elements for synthesis; choose a type with a structure",
+                "type",
             )
         if is_fixed:
             for key in sorted({"max_pole", "stable", "integral"} & table.model_fields_set):

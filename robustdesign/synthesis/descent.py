@@ -10,12 +10,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import out_of_time
+from robustdesign.common.errors import InputError
 from robustdesign.ssv import mu
 from robustdesign.synthesis.modal import ModalController
 from robustdesign.synthesis.newton_step import NewtonStep
@@ -81,10 +83,19 @@ class Descent:
         with np.errstate(all="ignore"):
             self._scan(min(sharpnesses, default=math.inf), with_limits=False)
             self._best = self._design()
-            for sharpness in sharpnesses:
-                if not self._converge(sharpness, hopeless):
-                    break
+            # A step onto a closed-loop pole makes M infinite, which ends the descent.
+            with suppress(InputError, np.linalg.LinAlgError):
+                for sharpness in sharpnesses:
+                    if not self._converge(sharpness, hopeless):
+                        break
         return self._best._replace(frequencies=self._design().frequencies)
+
+    def settled(self, sharpness: float) -> tuple[Objective, Iterate, list[NearPeak]]:
+        """Return the cost at the present controller, with the best scalings at every frequency."""
+        with np.errstate(all="ignore"):
+            self._scan(math.inf)
+            objective = Objective(self._problem, sharpness, self._level() / 100)
+            return objective, *objective.settle(self._start(objective))
 
     def _converge(self, sharpness: float, hopeless: float) -> bool:
         """Alternate steps with scans for missed peaks. Return whether to go on."""
@@ -125,13 +136,6 @@ class Descent:
         ]
         excess = max([1.0, *(ratio for is_limit, ratio in ratios if is_limit)])
         return excess, max(ratio for is_limit, ratio in ratios if not is_limit)
-
-    def settled(self, sharpness: float) -> tuple[Objective, Iterate, list[NearPeak]]:
-        """Return the cost at the present controller, with the best scalings at every frequency."""
-        with np.errstate(all="ignore"):
-            self._scan(math.inf)
-            objective = Objective(self._problem, sharpness, self._level() / 100)
-            return objective, *objective.settle(self._start(objective))
 
     def _design(self) -> Design:
         added = [np.setdiff1d(s.omega, s.criterion.omega) for s in self._sweeps.values()]
@@ -202,9 +206,8 @@ class Descent:
                     trial, models = objective.settle(trial)
                     ratio = min((iterate.cost - trial.cost) / expected, 1)
                     if ratio > 0.02:
-                        self._damping = max(
-                            self._damping * max(0.2, 1 - (2 * ratio - 1) ** 3), 1e-9
-                        )
+                        relief = max(0.2, 1 - (2 * ratio - 1) ** 3)
+                        self._damping = max(self._damping * relief, 1e-9)
                         return trial, models, after
             self._damping *= 4
         return None
@@ -278,13 +281,15 @@ class Descent:
 
 
 def _worth_adding(bounds: RealArray, sharpness: float) -> np.ndarray:
-    """Choose among the points between every third: a top near the peak 1, or a sharp bend."""
+    """Return which points of a scan should join the grid: the high tops, and the sharp bends.
+
+    Every third point is on the grid already, and `bounds` are relative to the peak there.
+    """
     places = np.arange(len(bounds))
     padded = np.pad(bounds, 1, mode="edge")
     tops = (bounds >= padded[:-2]) & (bounds > padded[2:]) & (bounds > 1 - 0.5 / sharpness)
-    bends = np.abs(bounds - np.interp(places, places[::3], bounds[::3])) > 0.05 * np.maximum(
-        bounds, 1
-    )
+    straight = np.interp(places, places[::3], bounds[::3])
+    bends = np.abs(bounds - straight) > 0.05 * np.maximum(bounds, 1)
     return (places % 3 != 0) & (tops | (bends & (bounds > 0.6)))
 
 

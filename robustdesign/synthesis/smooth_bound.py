@@ -36,6 +36,7 @@ from robustdesign.ssv.blocks import structure_of
 _LEAST_CURVATURE = 1e-4
 _LONGEST_STEP = 1.5
 _BARRIER_WEIGHT = 0.05
+_CHUNK_ENTRIES = 2**18
 
 
 class ClosedResponse(NamedTuple):
@@ -158,6 +159,14 @@ class SmoothBound:
         self, closed: ClosedResponse, scaling: Scaling, sharpness: float, floor: float
     ) -> QuadraticModel:
         """Return the quadratic model of the height."""
+        entries = (2 * closed.loop[0].size + self.unknowns) * max(self.shape) ** 2
+        count, most = len(closed.matrix), max(1, _CHUNK_ENTRIES // entries)
+        if count > most:
+            chunks = (slice(first, first + most) for first in range(0, count, most))
+            models = [
+                self.model(take(closed, c), take(scaling, c), sharpness, floor) for c in chunks
+            ]
+            return QuadraticModel._make(map(np.concatenate, zip(*models, strict=True)))
         height, gradient, hessian = self.derivatives(closed, scaling, sharpness, floor)
         k = gradient.shape[1] - self.unknowns
         # Y has the units of G, and X has none.

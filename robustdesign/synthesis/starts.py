@@ -213,36 +213,30 @@ def _real_mode(pole: complex, row: ComplexArray) -> Mode:
     """Return ``x' = pole x + row e`` with real states."""
     if not pole.imag:
         return np.array([[pole.real]]), row.real[None]
-    return np.array([[pole.real, -pole.imag], [pole.imag, pole.real]]), np.array(
-        [row.real, row.imag]
-    )
+    a = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
+    return a, np.array([row.real, row.imag])
 
 
 def _modes(a: RealArray, b: RealArray, region: PoleRegion, dropped: int) -> list[Mode]:
     """Diagonalise, drop the slowest poles, and move the others into the region."""
     poles, vectors = np.linalg.eig(a)
     rows = np.linalg.pinv(vectors) @ b if len(a) else b
-    modes = []
-    for k in np.lexsort((poles.imag, np.abs(poles)))[dropped:]:
+    kept = np.lexsort((poles.imag, np.abs(poles)))[dropped:]
+    modes: list[Mode] = []
+    for k in kept:
         pole, row = complex(poles[k]), rows[k] / (np.linalg.norm(rows[k]) or 1)
-        modes.append((pole, row))
-    kept = [pole for pole, _ in modes]
-    real: list[Mode] = []
-    for pole, row in modes:
-        if pole.imag and pole.conjugate() not in kept:
+        if pole.conjugate() not in poles[kept]:
+            # Its twin was dropped, so it becomes real.
             pole, row = complex(-abs(pole)), row.real + row.imag
         if region.decay is not None:
             pole = complex(min(-abs(pole.real), -2 * region.decay), pole.imag)
+        # Poles that are too fast stop at slightly different speeds, to stay distinct.
+        fastest = (0.9 - 0.02 * len(modes) / len(a)) * region.radius
         if abs(pole) > 0.9 * region.radius:
-            pole = (
-                complex(-abs(pole.real), pole.imag)
-                * (0.9 - 0.02 * len(real) / len(a))
-                * region.radius
-                / abs(pole)
-            )
+            pole = complex(-abs(pole.real), pole.imag) * fastest / abs(pole)
         if pole.imag >= 0:
-            real.append(_real_mode(pole, row))
-    return real
+            modes.append(_real_mode(pole, row))
+    return modes
 
 
 def _spare(problem: DesignProblem, wanted: int, modes: Sequence[Mode], inputs: int) -> list[Mode]:

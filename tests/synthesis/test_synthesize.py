@@ -73,6 +73,15 @@ def tuned_pi(**keys):
     return rd.tune(study, trials=8, jobs=1)["k"].rp["p"].upper
 
 
+def test_stated_values_that_break_a_bound_on_the_poles_cannot_win():
+    entries = {"a1_1": -50, "b1_1": 1, "c1_1": 1, "d1_1": 2}
+    stated = {name: {"value": value} for name, value in entries.items()}
+    result = tuned(
+        {"plant": "1/(s - 1)"}, trials=1, order=1, max_pole=5, minimize="KS", parameters=stated
+    )
+    assert result.stable and result.settings["fastest_pole"] <= 5
+
+
 def test_a_set_of_discrete_plants():
     tables = {"plant": {"G": "1/(z - 2)", "dt": 1}, "plants": {"b": {"G": "1.2/(z - 2)", "dt": 1}}}
     result = tuned(tables, order=0, minimize="S", plants="all")

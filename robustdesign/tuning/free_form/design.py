@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
+from itertools import compress
 
 import numpy as np
 
@@ -72,6 +73,10 @@ class FreeFormDesign:
                     quantities[each.path], lowered[each.path] = Quantity("peak", each), 1.0
         self.paths = [*lowered, *limits]
         self._requirements = [r for path in self.paths if (r := quantities[path].requirement)]
+        self._reach_zero = [
+            quantities[path].kind == "low_frequency" or requirement.band_of(dt)[0] == 0
+            for path, requirement in zip(self.paths, self._requirements, strict=True)
+        ]
         self._span = self._dynamics()
         radius = self.family.max_pole or POLE_RANGE * self._span[1]
         if dt and not self.family.max_pole:
@@ -97,8 +102,7 @@ class FreeFormDesign:
     @cached_property
     def integrators(self) -> tuple[int, ...]:
         """How often each measurement must be integrated."""
-        pairs = zip(self.problem.criteria, self._requirements, strict=True)
-        from_zero = [c for c, r in pairs if r.band[0] == 0 or len(c.omega) == 2]
+        from_zero = list(compress(self.problem.criteria, self._reach_zero))
         with np.errstate(all="ignore"):
             return needed_integrators(
                 from_zero, self.family.integrated, self.gains(self._span[0]), self._span[0]
@@ -107,6 +111,16 @@ class FreeFormDesign:
     def integrators_at(self, order: int) -> tuple[int, ...]:
         """Return those, or only the ones that the user asked for if `order` has no room."""
         return self.integrators if sum(self.integrators) <= order else self.family.integrated
+
+    def allows(self, controller: LinearSystem) -> bool:
+        """Whether a controller that the user stated has its poles where they were asked to be."""
+        poles, region = controller.poles(), self.problem.region
+        free = poles[poles != 0]
+        return bool(
+            len(poles) - len(free) >= sum(self.family.integrated)
+            and (np.abs(free) <= region.radius).all()
+            and not (self.family.stable and (free.real >= 0).any())
+        )
 
     def gains(self, speed: float) -> RealArray:
         """Return a size for each element of K that puts the loop gain near 1 at `speed`."""
@@ -160,7 +174,7 @@ class FreeFormDesign:
             on_axis = (np.abs(plant.poles().real) < slowest / 1000).any()
             plant = shifted(plant, slowest / 1000 * on_axis)
             found = dk_iteration(plant, generalized.blocks, shape, omega)
-        except UNUSABLE:
+        except (*UNUSABLE, ValueError):  # scipy's way to refuse what is not finite.
             found = []
         if found:
             return found

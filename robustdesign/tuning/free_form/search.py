@@ -67,9 +67,12 @@ class OrderSearch(Search):
         self.planned = len(self.trials) + (budget or 10 + 5 * max(top - lowest, 0))
         starts = [self._attempt(goal, top, "riccati", variant) for variant in (0, 1)]
         if is_first and (point := self.evaluator.stated_point()) is not None:
-            job = Sample(self._key("start", point), "start", goal, point, True, self.deadline)
+            stated = self._family.system(self._family.values())
+            # Values that break a bound on the poles are only a start: unchecked, they cannot win.
+            is_allowed = design_of(self.evaluator, goal).allows(stated)
+            job = Sample(self._key("start", point), "start", goal, point, is_allowed, self.deadline)
             (self.stated,) = self.run_round([job], goal)
-            order = max(self._order(self.stated), sum(self._family.integrated))
+            order = max(stated.n_states, sum(self._family.integrated))
             starts.insert(0, self._attempt(goal, order, "reduce", 0, self.stated))
         elif not is_first and (best := self.best(goal)) is not None:
             starts.insert(0, self._attempt(goal, top, "reduce", 0, best))
@@ -209,9 +212,10 @@ class OrderSearch(Search):
 
     def _spend(self, jobs: Sequence[Job], goal: Goal) -> list[Trial]:
         """Run as many of `jobs` as the budget allows; its last trial is kept for the finish."""
-        room = max(self._limit - len(self.trials) - 1, not self.trials)
+        is_first = all(trial.origin == "start" and not trial.checked for trial in self.trials)
+        room = max(self._limit - len(self.trials) - 1, is_first)
         jobs = jobs[: int(min(len(jobs), room))]
-        return self._record([job.key for job in jobs], jobs, always=jobs[: not self.trials])
+        return self._record([job.key for job in jobs], jobs, always=jobs[:is_first])
 
     def _attempt(
         self, goal: Goal, order: int, recipe: Recipe, variant: int, start: Trial = _NO_TRIAL
