@@ -1,12 +1,18 @@
 """The generalised plant of a sampled loop, with its uncertainty acting between the samples.
 
-At the loop's own frequency omega, Delta meets the continuous plant: the held input reaches it
-through ``h(s) = (1 - exp(-s T))/(s T)``, and what leaves it reaches the sampler unchanged. The
-aliases of omega add a further error to each element of the sampled plant, whose size `sums`
-bounds. Each such error is one more complex scalar, so mu of this M covers the stated set.
+Delta is continuous and time-invariant. The controller sees the perturbed plant G through a hold,
+``h(s) = (1 - exp(-s T))/(s T)``, and a sampler (Åström and Wittenmark, 1997):
 
-The result is an ordinary generalised plant. Its loop is the exactly sampled one, and all that is
-continuous stands outside it, with the weights. The tuner closes it as it does any other.
+    G_sampled(exp(j omega T)) = sum over k of  G(j nu) h(j nu),      nu = omega + 2 pi k/T.
+
+The term k = 0, the loop's own frequency, keeps Delta with its structure. For all the others, the
+aliases, `sums` bounds what Delta can add to each element of the sampled plant. Each such error is
+one more complex scalar block. So mu of this M below 1, up to Nyquist's frequency, proves robust
+stability. The converse fails: the new blocks are independent, and the aliases are not, so a lower
+bound on this mu shows no real plant. In the standard loop, performance is that at the samples.
+
+The result is an ordinary generalised plant. Its loop is the exactly sampled nominal one, and all
+that is continuous stands outside it, with the weights. The tuner closes it as it does any other.
 """
 
 from __future__ import annotations
@@ -30,21 +36,26 @@ _MOST_ELEMENTS = 48
 
 
 def has_aliases(generalized: GeneralizedPlant) -> bool:
-    """Whether a sampled controller meets a continuous plant with more than uncertain parameters."""
+    """Whether a sampled controller meets a continuous model that has blocks of Delta.
+
+    Uncertain parameters alone do not count: `peak.boxes` samples each of their plants exactly.
+    """
     dynamic = any(part.kind not in ("parameter", "performance") for part in generalized.parts)
     return dynamic and generalized.is_sampled_data and generalized.open_loop.data is None
 
 
 @lru_cache(maxsize=64)
 def with_aliases(generalized: GeneralizedPlant, level: float = 1.0) -> GeneralizedPlant:
-    """Return the plant whose mu covers every alias, wherever that mu is at least `level`.
+    """Return the plant with a block for the aliases of each element.
 
-    `level` matters only if one block of Delta drives another in the open loop.
+    If its mu is at most b, and b is at least `level`, the loop tolerates 1/b of the uncertainty.
+    `level` matters only if Delta feeds itself in the open loop: the aliases then grow faster than
+    Delta does, and are bounded for a Delta of size up to ``1 / level``.
 
     Raises
     ------
     NoProof
-        If the sum over the aliases has no bound.
+        If the sum over the aliases has no bound, or disturbs too many elements.
     """
     p, q = _uncertain_signals(generalized)
     whole, (rows, columns) = _open_loop(generalized), _continuous_signals(generalized)

@@ -1,15 +1,21 @@
-"""Counting the roots of a loop with exact delays, by the argument principle.
+"""Counting the closed-loop poles of a loop with exact delays: Nyquist's criterion, with a proof.
 
-The characteristic function is ``det(sI - A) f(s)``, with ``f = det(I - L)`` and L the loop gain
-at a cut. Its roots right of the line ``Re s = shift`` are the eigenvalues of A there, less the
-turns of f along the line. Two proofs make that count exact:
+Cut the loop open. Let L be its gain at the cut, with the sign of positive feedback, and A its
+open-loop state matrix. The closed-loop poles are the roots of ``det(sI - A) f(s)``, with
+``f = det(I - L)``. Right of the line ``Re s = shift`` there are ``Z = P - W`` of them, where P
+counts the eigenvalues of A there, and W the anticlockwise turns of f about 0 as s runs up the
+line. Two proofs make sure that no turn is missed between samples:
 
 - Past a cut-off, bounds on the elements of L keep its spectral radius below 1, on the line and on
-  the arc that closes it, so f turns no further.
-- Below it, f is interpolated on each panel at Chebyshev points. A bound on f over a disc about the
-  panel limits the error of the interpolant (Trefethen, Approximation Theory and Approximation
-  Practice, theorem 8.2), and its coefficients limit how far it strays from the chords between
-  samples. A panel is split until f cannot pass on the other side of 0 than the chords do.
+  the arc that closes it, so f does not circle 0 again.
+- Below it, the line is cut into panels, and f is interpolated on each at Chebyshev points. A bound
+  on f over a disc about the panel limits the error of the interpolant (Trefethen, 2013, theorem
+  8.2), and its coefficients limit how far it strays from the chords between samples. A panel is
+  split until f cannot pass on the other side of 0 than the chords do.
+
+A count is exact, or there is none: if a root lies on the line to within rounding, if those bounds
+never fall below 1 at high frequency, or if the budget or the time runs out. `roots` chooses the
+lines, and turns the counts into a verdict.
 """
 
 from __future__ import annotations
@@ -50,7 +56,7 @@ _BATCH_ENTRIES = 2**20
 
 
 class Cutoff(NamedTuple):
-    """Where the loop gain is proved small, with the scaling of the signals that shows it."""
+    """The frequency past which the loop gain is proved below 1, and the signals' scaling there."""
 
     omega: float
     scaling: RealArray
@@ -71,7 +77,8 @@ class CutLoop:
     gain : callable
         L at complex points, as ``(r, r, points)``.
     factors : sequence of Majorant
-        Of the factors of L, from left to right. Their poles are the eigenvalues of A.
+        Bounds on the elements of each factor of L, from left to right, over regions of the plane.
+        Their poles are the eigenvalues of A.
     delay : float
         The longest delay on a path through L.
     closed : callable
@@ -94,7 +101,7 @@ class CutLoop:
         self._cutoffs: dict[float, Cutoff | None] = {}
 
     def cutoff(self, shift: float) -> Cutoff | None:
-        """Return the frequency past which f no longer turns; None if no such one is found."""
+        """Return from where the loop gain stays below 1 on ``Re s = shift``, or None."""
         if shift not in self._cutoffs:
             self._cutoffs[shift] = self._find_cutoff(shift)
         return self._cutoffs[shift]
@@ -150,6 +157,8 @@ class CutLoop:
                 cuts = low[:, None] + (high - low)[:, None] * _SPLIT
                 split = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
                 panels = np.vstack([later, split])
+        # Past the cut-off each factor 1 - eigenvalue of f stays right of 0, and only undoes its
+        # angle. The lower half of the line mirrors the upper, so half turns count as whole ones.
         last = np.linalg.eigvals(self._gain(np.array([shift + 1j * cutoff.omega]))[:, :, 0])
         half_turns = (turn - np.angle(1 - last).sum()) / np.pi
         if abs(half_turns - round(half_turns)) > 0.1:
@@ -174,6 +183,7 @@ class CutLoop:
         return float((area + across) / np.pi + (self.poles.real[inside] - shift).sum())
 
     def _first_edges(self, shift: float, end: float) -> RealArray:
+        """Cut the line in equal ratios at first, and then in equal steps of the delay's phase."""
         width = _PANEL_TURN / self.delay
         nearest = np.abs(self.poles - shift).min(initial=np.inf)
         knee = min(end, width / (_PANEL_RATIO - 1))
@@ -203,10 +213,12 @@ class CutLoop:
         ellipse = radii / half + np.sqrt((radii / half) ** 2 - 1)
         sizes = reduce(product, [f.on_discs(centers, radii, shift - radii) for f in self._factors])
         rows = np.sqrt(((sizes * scaling[:, None]) ** 2).sum(axis=1)) / scaling[:, None]
+        # Hadamard's inequality: |f| is at most the product of the lengths of the rows of I - L.
         bound = np.log1p(rows).sum(axis=0)
         # The logarithm of the interpolation error, less that of the bound on f.
         decay = powers * np.log1p(radii / np.abs(centers)) - unit - _DEGREE * np.log(ellipse)
         decay += np.log(4 / (ellipse - 1))
+        # The room is how far the chords keep from 0, less how far the interpolant strays from them.
         start, chord = values[:, :-1], np.diff(values)
         along = np.fmin(np.fmax(-(start / chord).real, 0), 1)
         room = np.abs(start + along * chord).min(axis=1) / 1.5

@@ -1,12 +1,23 @@
-"""Branch and bound over frequency and the parameters together.
+"""The peak of mu, or the worst gain, by branch and bound over frequency and real parameters.
 
-The level that is tested lies a little above the highest that a true plant is known to reach. A
-cell on which the level is proved is dropped. Any other is searched for a worse plant, and halved.
-When a worse plant raises the level, the cells that were dropped stay proved, since a higher level
-claims less. So once no cell is left, the last level is an upper bound.
+Both are the least *level* that holds (see `Question`). For mu, a level b holds if every plant
+within 1/b of the stated uncertainty is stable and has a weighted gain of at most b. For the worst
+gain, the uncertainty stays as stated.
+
+A *cell* is an interval of frequency times a box of parameters. The level is proved on a cell if no
+plant of that box has a pole at those frequencies, and mu of the complex blocks stays within its
+limit. No box needs a stability test of its own: the nominal loop is stable, and a pole cannot
+reach the right half plane without crossing the axis or passing through infinity. So cells that
+cover all frequencies prove stability (zero exclusion; de Gaston and Safonov, 1988).
+
+The level that is tested lies a little above the highest that a true plant is known to reach, which
+is the lower bound. A proved cell is dropped. Any other is searched for a worse plant, and halved.
+When that raises the level, the dropped cells stay proved, since a higher level claims less; for mu
+it also shrinks the box, and the cells outside go. Once none is left, the level is an upper bound.
 
 The slack between the two bounds starts tight, and widens to the gap that was asked for as the
-work grows. When the budget is spent it goes on widening, until the cells that are left hold.
+work grows. When the budget or the time is spent it goes on widening, until the cells that are left
+hold. So stopping early gives a looser bound, or infinity, but never an unproved one.
 """
 
 from __future__ import annotations
@@ -36,7 +47,7 @@ class BoxPeak(NamedTuple):
     Attributes
     ----------
     upper : float
-        Proved on the whole box, at every frequency; infinite if no level could be proved.
+        Proved on the whole box, over the model's band; infinite if no level could be proved.
     worst : WorstPlant or None
         The worst plant found. Its level is the lower bound.
     cells : int
@@ -57,7 +68,10 @@ class BoxPeak(NamedTuple):
 
 
 def divide_box(model: BoxModel, question: Question, gap: float, work: float = WORK) -> BoxPeak:
-    """Bound the answer to `question`, with ``(upper - lower)/upper`` at most `gap` if it can."""
+    """Bound the answer to `question`, with ``(upper - lower)/upper`` at most `gap` if it can.
+
+    The nominal loop must be stable. `work` is the budget, in the counted units of `BoxModel.work`.
+    """
     with np.errstate(all="ignore"):  # What overflows has no enclosure, and is divided.
         return _BoxSearch(model, question, gap, work).run()
 

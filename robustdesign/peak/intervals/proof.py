@@ -1,8 +1,14 @@
-"""The proof that a response stays below a level between its samples, interval by interval.
+"""The proof that mu stays below a level between the sampled frequencies, interval by interval.
 
-The band is cut into intervals that each lie within one piece of the search, whose scalings they
-take. An interval on which the inequality holds is done with. Any other is halved, and its worst
-frequencies join the samples of the search, which may then solve there and raise its level.
+The search has solved for the scalings D and G at some frequencies. A *piece* is the stretch
+between two of those, and on it the scalings are constant or linear in the frequency. The band is
+cut into intervals that each lie within one piece. On each, `enclosure` gives M as polynomials with
+a bounded remainder, and `inequality` tests the D, G inequality for all its frequencies at once.
+
+An interval that passes is proved. Any other is halved, and its worst frequencies go back to the
+search, which may solve there and raise the level; what was proved at a lower level stays proved.
+Once the budget is spent, the level is raised in steps until the rest passes. No interval is ever
+dropped unproved: if one is left, there is no result.
 """
 
 from __future__ import annotations

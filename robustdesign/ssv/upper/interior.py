@@ -1,12 +1,18 @@
 """A primal-dual interior-point method for the scalings of any block structure.
 
-The problem is to minimise the level, the squared bound, over the parameters x of D and G, while
-every cone S(x, level) of `cones` stays positive definite and the trace of D stays fixed. The
-level multiplies D, so this is a generalised eigenvalue problem, not a semidefinite program; each
-step linearises that product.
+The upper bound on mu is the square root of the least *level* for which scalings D > 0 and G, of
+the blocks' pattern, make
 
-A dual matrix Z > 0 goes with each cone, and ``trace(S Z)`` is the gap: it bounds how far the
-level is above its least value. Each iteration is a Newton step toward ``S Z = sigma I``:
+    level D - M^H D M - j (G M - M^H G^H)
+
+positive definite (Fan, Tits and Doyle, 1991). That matrix, and each limit on D and G, is called a
+*cone* S(x, level), where x are the free entries of D and G (see `cones`). The trace of D is held
+fixed. The level multiplies D, so this is a generalised eigenvalue problem, not a semidefinite
+program; each step linearises that product.
+
+A dual matrix Z > 0 goes with each cone, and ``trace(S Z)`` is the gap. It estimates how far the
+level is above its least value, and only decides when to stop. Each iteration is a Newton step
+toward ``S Z = sigma I``:
 
     dZ = sigma S^-1 - Z - Hermitian part of (S^-1 dS Z),
 
@@ -15,9 +21,12 @@ real system in the unknowns, the Schur complement ``Re trace(F_i S^-1 F_j Z)``, 
 derivative of S. It is solved twice, as in Mehrotra (1992). The predictor aims at sigma = 0; how
 far it gets sets sigma for the corrector, which also takes in the predictor's second-order term.
 
-Every iterate is strictly feasible, so each is a valid bound on mu. Along a sweep, a matrix
-starts from an iterate of the one before it, kept when the gap was still about as large as the
-change between the two: a later iterate would lie too close to the boundary to move quickly.
+Every iterate is strictly feasible, so stopping early only loosens the bound. Nothing here is
+trusted, though: `certificate` works out the reported bound again from the scalings.
+
+Along a sweep, a matrix starts from an iterate of the one before it, kept when the gap was still
+about as large as the change between the two: a later iterate would lie too close to the boundary
+to move quickly.
 """
 
 import math
@@ -124,10 +133,15 @@ def minimise_levels(
     scalars: RealArray,
     stop: StopFlag,
 ) -> int:
-    """Fill in the last iterate for each matrix, and an estimate from below of the least level.
+    """Minimise the level for each matrix of `stack`, whose first axis is frequency.
 
-    An iterate is the parameters of D and G, the level, and 1. Those of the last matrix are left
-    in `history`, and their number is returned. Each multiple of `chain` starts afresh.
+    `points` gets the last iterate of each: the entries x of D and G, the level, and a constant 1.
+    `floors` gets that level less its estimated error, which is no lower bound on mu. The number of
+    iterates of the last matrix is returned, and they are left in `history`.
+
+    A matrix starts from the one before it, unless its number is a multiple of `chain`. The
+    arguments from `terms` to `identity` are the tables of `cones`, and those from `history` to
+    `scalars` come from `work_space`.
     """
     p, q = stack.shape[1:]
     last, count, frame, start = 0, len(identity), tall[0], history[0]
