@@ -10,7 +10,8 @@ by ``w = (exp(-(theta - nominal) s) - 1) z`` for each uncertain delay. On a cell
 
 A range of delay is real too. At one frequency its values are an arc of the unit circle, and an arc
 of half-angle psi is exactly ``(1 - j t e)/(1 + j t e)`` times its middle, with ``t = tan(psi/2)``.
-Only an arc of most of the circle is replaced by the unit disc, as is every delay at infinity.
+Only an arc of most of the circle is replaced by the unit disc. At high frequency every delay is
+first tried as a disc, which spares following its ripple, and at infinity there is no other way.
 """
 
 from __future__ import annotations
@@ -28,9 +29,11 @@ from robustdesign.peak.boxes.enclosure import Enclosure, joined, solve, turn
 from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
 from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
 from robustdesign.ssv.blocks import Block, BlockStructure, Complex, Real, structure_of
+from robustdesign.ssv.engine import mu
 from robustdesign.systems.state_space import LinearSystem
 
 _WIDEST_ARC = 2.5
+_NEAR_MISS = 1.02
 # With more fixed delays than this, they are bounded element by element at infinity.
 _MOST_DELAY_BLOCKS = 12
 
@@ -115,7 +118,7 @@ class ContinuousModel:
         self.real_ends = tuple(end for end in (0.0, top) if end in edges)
         self._nominal = np.array([delay.nominal for delay in box.delays])
         self._open = len(system.delays) if len(system.delays) <= _MOST_DELAY_BLOCKS else 0
-        self._enclosed: dict[tuple[float, float], Enclosure] = {}
+        self._enclosed: dict[bool, dict[Any, Enclosure]] = {False: {}, True: {}}
         self.work = 0.0
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
@@ -133,6 +136,20 @@ class ContinuousModel:
         self.work += 700 + 0.3 * fed.size
         inner = solve(np.eye(count) - fed[..., :count, :], response[..., :count, count:])
         return np.asarray(response[..., count:, count:] + fed[..., count:, :] @ inner)
+
+    def suggestions(self, omega: RealArray) -> RealArray:
+        """Return, from the lower bound on mu, deviations that about give a pole at each `omega`."""
+        box, count = self.box, sum(self.box.repeats[: self.box.count])
+        used = np.flatnonzero(box.repeats[: box.count])
+        deltas = np.zeros((len(omega), box.count))
+        if count:
+            matrices = np.moveaxis(self.response(omega)[:, :count, :count], 0, -1)
+            blocks = tuple(Real(box.repeats[k]) for k in used)
+            delta: Any = mu(np.nan_to_num(matrices, posinf=0, neginf=0), blocks, jobs=1).delta
+            first = np.searchsorted(box.owners, used)
+            deltas[:, used] = delta[first, first].real.T / box.values(np.ones(box.count))[used]
+            self.work += 4 * len(omega) * solve_work(structure_of(blocks))
+        return box.clipped(deltas)
 
     def response(self, omega: RealArray) -> ComplexArray:
         """Return the nominal M, with frequency first. At infinity it leaves the delays out."""
@@ -161,37 +178,46 @@ class ContinuousModel:
         shortest, longest = self.box.length_bounds(*cells.box)
         discs = ~(cells.high[:, :1] * (longest - shortest) / 2 < _WIDEST_ARC)
         holds, axes, excess = (np.zeros(len(cells), kind) for kind in (bool, np.intp, float))
-        first, which = distinct(np.column_stack([cells.endless, discs]))
-        for group, n in enumerate(first):
-            own = which == group
-            holds[own], axes[own], excess[own] = self._test_alike(
-                cells[own], shortest[own], longest[own], discs[n], row_scales
-            )
+        left = np.ones(len(cells), bool)
+        high = cells.low[:, 0] * self._system.delays.max(initial=0.0) > math.pi
+        for rough in (True, False):
+            chosen = left & (cells.endless | (high & bool(self._open))) if rough else left
+            kinds = np.column_stack([cells.endless, discs | (rough & high[:, None])])
+            first, which = distinct(kinds)
+            for group in np.unique(which[chosen]):
+                own = np.flatnonzero(chosen & (which == group))
+                lengths, kind = (shortest[own], longest[own]), kinds[first[group], 1:]
+                holds[own], axis, bound = self._test_alike(
+                    cells[own], lengths, kind, rough, row_scales
+                )
+                # Where the discs only just fail, the way to divide them is the better one.
+                taken = rough | ~((excess[own] > 0) & (excess[own] < _NEAR_MISS))
+                axes[own[taken]], excess[own[taken]] = axis[taken], bound[taken]
+            left = ~holds & ~cells.endless & ~((excess > 0) & (excess < 1))
         return Outcome(holds, axes, excess)
 
     def _test_alike(
         self,
         cells: Cells,
-        shortest: RealArray,
-        longest: RealArray,
+        lengths: tuple[RealArray, RealArray],
         discs: NDArray[np.bool_],
+        rough: bool,
         row_scales: RealArray,
     ) -> tuple[NDArray[np.bool_], NDArray[np.intp], RealArray]:
-        """Test cells that have the same blocks."""
-        box, endless = self.box, bool(cells.endless[0])
-        fixed = self._open * endless
+        """Test cells that have the same blocks; if `rough`, with a disc for each fixed delay."""
+        box, fixed = self.box, self._open * rough
         kinds = [Real] * box.count + [Complex if disc else Real for disc in discs]
         scalars = [kind(n) for kind, n in zip(kinds, box.repeats, strict=True) if n]
         structure = structure_of((*scalars, *[Complex(1)] * fixed, *self.blocks))
         parts = [
             Quotient(*(part[:, None, :] for part in box.quotient(*cells.box))),
-            self._arcs(cells, shortest, longest, discs),
+            self._arcs(cells, *lengths, discs),
             Quotient(*np.array([0.0, 1.0, 1.0, 0.0]).reshape(4, 1, 1, 1)),
         ]
         owners = np.append(box.owners, np.full(fixed, len(kinds)))
         values = Quotient(*(joined(part, -1)[:, :, owners] for part in zip(*parts, strict=True)))
         scales = np.vstack([np.ones((len(owners), 1)), row_scales])
-        matrices = _recentred(self._nominal_on(cells), values) * scales
+        matrices = _recentred(self._nominal_on(cells, rough), values) * scales
 
         holds, centre = np.zeros(len(cells), bool), np.zeros(len(cells))
         found = matrices.found
@@ -202,24 +228,29 @@ class ContinuousModel:
         axes, failing = np.zeros(len(cells), np.intp), found & ~holds
         if failing.any():
             axes[failing] = self._axes(
-                cells[failing], matrices[failing], centre[failing], structure
+                cells[failing], matrices[failing], centre[failing], structure, rough
             )
         return holds, axes, centre
 
     def _axes(
-        self, cells: Cells, matrices: Enclosure, centre: RealArray, structure: BlockStructure
+        self,
+        cells: Cells,
+        matrices: Enclosure,
+        centre: RealArray,
+        structure: BlockStructure,
+        rough: bool,
     ) -> NDArray[np.intp]:
         """Choose between frequency and the parameter with the largest share in the bound."""
         box, (low, high) = self.box, cells.box
         weights = perron_weights(matrices.size, structure)
         by_column = (weights * matrices.size).sum(axis=1)[:, : len(box.owners)]
         shares = by_column @ (box.owners[:, None] == np.arange(len(box.repeats)))
-        if cells.endless[0]:
+        if rough:
             shares[:, box.count :] = 0
         shares = box.by_parameter(shares, low, high) * (low < high)
         # Where the centre itself fails, no narrower interval of frequency can help.
         by_parameter = centre >= 1
-        if cells.endless[0]:  # But its centre lies at a finite frequency, which may be the cause.
+        if rough:  # Unless the cause is a disc, or an endless cell's centre at a finite frequency.
             moving = (weights * (matrices.sway + matrices.radius)).sum(axis=(1, 2))
             by_parameter &= moving < 0.2 * shares.max(axis=1)
         return np.asarray((1 + shares.argmax(axis=1)) * (by_parameter & shares.any(axis=1)))
@@ -238,29 +269,26 @@ class ContinuousModel:
         top_slope: Any = (middle + 1) * -slant + discs
         return Quotient(top, top_slope, np.ones(slant.shape), slant)
 
-    def _nominal_on(self, cells: Cells) -> Enclosure:
-        """Enclose the nominal M. At infinity the fixed delays follow the parameters, as blocks."""
+    def _nominal_on(self, cells: Cells, rough: bool) -> Enclosure:
+        """Enclose the nominal M. Fixed delays that are discs follow the parameters, as blocks."""
         bands = np.column_stack([cells.low[:, 0], cells.high[:, 0]])
         first, which = distinct(bands)
         keys = [(low, high) for low, high in bands[first].tolist()]
-        missing = np.array([key for key in keys if key not in self._enclosed]).reshape(-1, 2)
-        for series in self._series:
+        enclosed = self._enclosed[rough]
+        missing = np.array([key for key in keys if key not in enclosed]).reshape(-1, 2)
+        for series in () if rough else self._series:
             near = series.holds(*missing.T)
-            self._keep(missing[near], series.enclosure(*missing[near].T))
+            _keep(enclosed, missing[near], series.enclosure(*missing[near].T))
             missing = missing[~near]
         if len(missing):
-            system = self._opened() if cells.endless[0] else self._system
+            system = self._opened() if rough else self._system
             order = system.n_states + len(system.d)
             for part in np.array_split(missing, 1 + len(missing) * order**2 // 2_000_000):
-                self._keep(part, enclose_response(system, *part.T))
+                _keep(enclosed, part, enclose_response(system, *part.T))
             self.work += 500 + len(missing) * (10 + 0.2 * order**2 + 0.003 * order**3)
-        known = [self._enclosed[key] for key in keys]
+        known = [enclosed[key] for key in keys]
         terms, radius = np.stack([k.terms for k in known], 1), np.array([k.radius for k in known])
         return Enclosure(terms, radius)[which]
-
-    def _keep(self, bands: RealArray, enclosures: Enclosure) -> None:
-        for n, (low, high) in enumerate(bands.tolist()):
-            self._enclosed[low, high] = enclosures[n]
 
     def _opened(self) -> LinearSystem:
         if not self._open:
@@ -268,6 +296,11 @@ class ContinuousModel:
         count, (p, q) = len(self.box.owners), self._system.shape
         rows, cols = (np.r_[:count, end : end + self._open, count:end] for end in (p, q))
         return self._system.opened()[rows, cols]
+
+
+def _keep(known: dict[Any, Enclosure], bands: RealArray, enclosures: Enclosure) -> None:
+    for n, (low, high) in enumerate(bands.tolist()):
+        known[low, high] = enclosures[n]
 
 
 def _recentred(nominal: Enclosure, values: Quotient) -> Enclosure:

@@ -69,9 +69,19 @@ def first_crossing(model: BoxModel) -> Crossing | None:
             np.vstack([rays[at_ray], *[rays] * len(model.real_ends)]),
         )
         if found is not None:
-            return found
+            break
         shares = shares[-1] * _FURTHER
-    return None
+    return suggested_crossing(model, omega, found.share if found else math.inf) or found
+
+
+def suggested_crossing(model: BoxModel, omega: RealArray, below: float) -> Crossing | None:
+    """With too many corners to try them all, start from the model's suggestions at `omega`."""
+    if 2**model.box.count <= _MOST_CORNERS:
+        return None
+    deltas = model.suggestions(omega)
+    shares = np.abs(deltas).max(axis=1)
+    best = [n for n in np.argsort(shares) if shares[n]][:_STARTS]
+    return best_crossing(model, omega[best], shares[best], deltas[best] / shares[best, None], below)
 
 
 def best_crossing(
@@ -79,7 +89,7 @@ def best_crossing(
 ) -> Crossing | None:
     """Return the least crossing that these starts lead to, if its share is `below` that one."""
     omega, shares = _on_rays(model, omega, shares, rays)
-    best, climbed = None, [0.0]
+    best, climbed, eager = None, [0.0], 2**model.box.count > _MOST_CORNERS
     for n in np.argsort(shares):
         # A start far above the best rarely overtakes it, and one at the same frequency is the same.
         seen = any(
@@ -88,7 +98,7 @@ def best_crossing(
         if below * (1 - _WORTH_A_CLIMB) < shares[n] < below:
             deltas = model.box.clipped(shares[n] * rays[n])
             best, below = Crossing(float(np.abs(deltas).max()), omega[n], deltas), shares[n]
-        elif shares[n] < below or (shares[n] < 1.3 * below and len(climbed) > 1 and not seen):
+        elif shares[n] < below or (shares[n] < 1.3 * below and (eager or climbed[1:]) and not seen):
             found = _climbed(model, omega[n], shares[n], rays[n])
             climbed.append(omega[n])
             if found.share < below:

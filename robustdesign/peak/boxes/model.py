@@ -97,6 +97,9 @@ class BoxModel(Protocol):
     def matrix(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the M that `blocks` see, with frequency first."""
 
+    def suggestions(self, omega: RealArray) -> RealArray:
+        """Return deviations that may give a pole near each frequency; 0 where none are known."""
+
     def test(self, cells: Cells, row_scales: RealArray) -> Outcome:
         """Try to prove on each cell that no pole is on the axis, and that mu of M is below 1."""
 

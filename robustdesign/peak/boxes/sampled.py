@@ -128,6 +128,10 @@ class SampledModel:
         )
         return np.asarray(left @ self._solved(self._equations_at(omega, deltas)) @ right)
 
+    def suggestions(self, omega: RealArray) -> RealArray:
+        """Return zeros: with no M that holds the parameters, there is no bound to ask."""
+        return np.zeros((len(omega), self.box.count))
+
     def test(self, cells: Cells, row_scales: RealArray) -> Outcome:
         """Try to prove on each cell that no pole is on the circle, and that mu of M is below 1."""
         owners, equations = self._enclosed(cells)

@@ -25,6 +25,7 @@ from robustdesign.peak.boxes.crossings import (
     corner_rays,
     crossing_shares,
     first_crossing,
+    suggested_crossing,
 )
 from robustdesign.peak.boxes.model import BoxModel, Question
 from robustdesign.ssv.engine import mu
@@ -115,6 +116,10 @@ class PlantSearch:
                 self._model, omega, shares, deltas / shares[:, None], 1 / self.reached
             )
             self.crossing = found or self.crossing
+            worst = np.unique(cells[:3].middle[:, 0])
+            self.crossing = (
+                suggested_crossing(self._model, worst, 1 / self.reached) or self.crossing
+            )
 
     def worst(self) -> WorstPlant | None:
         """Return the worst plant, with the perturbation of the complex blocks that it needs."""
