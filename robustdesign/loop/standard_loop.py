@@ -315,8 +315,9 @@ def wire(
         np.pad(np.vstack(parts), ((len(w), 0), (0, 0))) for parts in zip(*taps, strict=True)
     )
     from_z = np.eye(len(direct), len(w))
-    if nw and nd and aim is None:
-        # What only Gd has is no part of the loop, so it does not bear on robust stability.
+    if nw and nd and aim is None and plant.model.equations is None:
+        # What only Gd has is no part of the loop, so it does not bear on robust stability. But
+        # all the states of one state space are in the loop, as its stability test has it.
         from_z *= _driven_by_inputs(base, nw, nu)
 
     def copy(number: int, y: RealArray, u: RealArray, d: RealArray) -> tuple[RealArray, RealArray]:

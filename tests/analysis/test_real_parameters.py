@@ -332,3 +332,44 @@ def test_each_margin_of_one_loop_puts_a_root_on_the_axis():
         assert determinant(channel, turn, each.phase_omega) < 1e-6
         assert margins.inputs.alpha < each.disk.alpha < 2
         assert each.disk.gain < each.gain and each.disk.phase < each.phase
+
+
+@pytest.mark.parametrize("sample_time", [None, 0.05])
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"A": [[-1, 0], [0, "-a"]], "B": [[1], [0]], "C": [[1, 1]]},
+        {"A": [[-1, 0], [1, "-a"]], "B": [[1], [0]], "C": [[1, 0]]},
+        {"A": [[-1, 0], [0, "-a"]], "B": [[1, 0], [0, 1]], "C": [[1, 1]], "disturbances": ["d"]},
+    ],
+)
+def test_a_parameter_that_moves_a_hidden_mode_counts(plant, sample_time):
+    """The mode is -a, whatever the controller does."""
+    result = analyze(plant, 1, {"a": (1, 150)}, sample_time)
+    unstable = rd.Study(
+        plant={**plant, "A": [[-1, 0], [plant["A"][1][0], 0.2]]},
+        controllers={"c": {"type": "transfer", "K": 1}},
+    )
+    assert rd.analyze(unstable, jobs=1)["c"].stable is False
+    assert_encloses(result.rs, 1.5)
+    assert result.robustly_stable is False
+
+
+def test_a_sampled_plant_that_jumps_with_its_delay_gets_no_bound():
+    result = analyze("exp(-t*s)(2s+1)/(s+1)", 1, {"t": (0, 0, 0.01)}, 0.05)
+    assert not result.robustly_stable and result.tolerated_percent == 0
+
+
+def test_the_tuner_sees_a_dead_time_as_the_analysis_does():
+    from robustdesign.analysis.parameters.real_delays import with_real_delays
+    from robustdesign.study.study import setup_of
+
+    loop = "exp(-theta*s)/(10s+1)", "2(1+1/(8s))", {"theta": (2, 3, 4.5)}
+    aims = {"p": {"weight": "(s/2+0.06)/s"}}
+    setup, omega = setup_of(study(*loop, performance=aims)), np.geomspace(0.01, 1, 7)
+    generalized = with_real_delays(setup.problem.rp["p"].generalized_plant(), setup.problem)
+    m = generalized.on_grid(omega).matrix(setup.structures["c"].response({}, omega))
+    s = 1j * omega
+    for e, theta in ((-1, 2), (1, 4.5)):
+        truth = (0.5 + 0.06 / s) / (1 + first_order(1, 10, theta, s) * 2 * (1 + 1 / (8 * s)))
+        assert m[1, 1] + m[1, 0] * e * m[0, 1] / (1 - m[0, 0] * e) == approx(truth)

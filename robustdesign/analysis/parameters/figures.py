@@ -46,9 +46,13 @@ class BoxFigure:
         self._loop, self._requirement, self._band = loop, requirement, band
         self._question = question = question or Question()
         self._space = ParameterSpace(loop.problem)
-        self._model, self._parts, self._doubt = loop_model(loop, requirement, self._space, band)
+        self._model, self._parts, self._doubt, jumps = loop_model(
+            loop, requirement, self._space, band
+        )
         self._gap = _GAP_OF_FEW if len(self._space.names) <= _FEW_PARAMETERS else _GAP_OF_MANY
         self._found = divide_box(self._model, question, self._gap)
+        if jumps:
+            self._found = self._found._replace(upper=math.inf, shortfall=self._doubt)
 
     @cached_property
     def peak(self) -> PeakBounds:
@@ -61,7 +65,7 @@ class BoxFigure:
                 f"The bounds are {1 - found.lower / found.upper:.1%} apart, not {self._gap:.0%}, "
                 f"after {found.cells} cells of the parameters' box, because {found.shortfall}."
             )
-        if self._doubt:
+        if self._doubt and found.upper < math.inf:
             notes.append(f"The peak is not proved, because {self._doubt}.")
         omega = self._band[0] if worst is None else worst.place
         certified = found.upper < math.inf and not self._doubt

@@ -31,11 +31,15 @@ _NEAR_ZERO = 0.1
 
 
 class LoopModel(NamedTuple):
-    """A model, the names of its complex blocks, and why its bound is no proof, if it is none."""
+    """A model, the names of its complex blocks, and why its bound is no proof, if it is none.
+
+    Where the plant `jumps`, poles need not cross the axis to pass it, and there is no bound at all.
+    """
 
     model: BoxModel
     parts: tuple[NamedBlock, ...]
     doubt: str
+    jumps: bool = False
 
 
 class _Sorted(NamedTuple):
@@ -141,6 +145,7 @@ def _sampled_model(
         model.edges, doubt = _off_zero(edges)
     if (paths.gather[len(rows) :] @ paths.feedthrough[:, len(cols) :]).any():
         doubt = "the sampled plant jumps where an uncertain delay with no lag passes a sample"
+        return LoopModel(model, channels.parts, doubt, jumps=True)
     return LoopModel(model, channels.parts, doubt)
 
 

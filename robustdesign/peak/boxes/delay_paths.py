@@ -61,8 +61,15 @@ class DelayPaths:
         lags[n + pulled :, 0] = plant.delays
         lags[n : n + pulled, 1:] = box.owners[:, None] == box.count + np.arange(len(box.delays))
 
-        seen: Any = reach(inner)[readout.any(axis=0)].any(axis=0)
-        copies, links = _copies(inner * seen[:, None], entry.any(axis=1) & seen, lags)
+        joins: Any = reach(inner)
+        # A mode that a parameter moves counts, even if no input reaches it or no output shows it.
+        moved = (joins & joins.T)[:, n : n + pulled].any(axis=1) & (
+            joins & inner.T.astype(bool)
+        ).any(axis=1)
+        seen = joins[readout.any(axis=0) | moved].any(axis=0)
+        starts = entry.any(axis=1) & seen
+        starts |= moved & ~joins[:, starts].any(axis=1)
+        copies, links = _copies(inner * seen[:, None], starts, lags)
         signals = np.array([signal for signal, _ in copies], int)
         totals = list(dict.fromkeys([(0.0,) * lags.shape[1], *(total for _, total in copies)]))
         paths = np.array([totals.index(total) for _, total in copies], int)

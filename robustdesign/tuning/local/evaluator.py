@@ -11,6 +11,7 @@ import numpy as np
 
 from robustdesign.analysis import analyze_loop, low_frequency_sensitivity, peak_figure
 from robustdesign.analysis.aliases import covering_plant
+from robustdesign.analysis.parameters.real_delays import with_real_delays
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, SolverError
 from robustdesign.loop.problem import Problem
@@ -54,7 +55,7 @@ class TrialEvaluator:
             if quantity.requirement
         }
         self.generalized_plants = {
-            path: covering_plant(requirement, task.family.dt)
+            path: with_real_delays(covering_plant(requirement, task.family.dt), requirement.problem)
             for path, requirement in self._requirements.items()
         }
         self.traded = [on for path in task.tradeoff for on in task.on_each(path)]
