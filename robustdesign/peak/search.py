@@ -57,6 +57,8 @@ class PeakSearch:
         A level below which nothing needs to be resolved: `noise`, unless it is set higher.
     target : float or None
         If given, the search only decides whether mu stays below it.
+    spare_samples : int
+        How many more may be added where the samples so far could hide a crest.
     """
 
     def __init__(
@@ -78,7 +80,7 @@ class PeakSearch:
         self.reached = self.floor = self.noise = 0.0
         self.target = target
         self.spare_samples = MAX_SAMPLES
-        self._first_solves = 0
+        self._first_solves, self._polished = 0, 0.0
 
     def stack_at(self, omega: RealArray) -> ComplexArray:
         """Return the response as a stack, with frequency first: (n, p, q)."""
@@ -223,6 +225,8 @@ class PeakSearch:
         return True
 
     def _resolve(self) -> bool:
+        if self.spare_samples <= 0:
+            return False
         level, doubts = self.level(), {}
         for piece in self.pieces:
             if not piece.resolved and piece.peak < math.inf:
@@ -230,7 +234,7 @@ class PeakSearch:
                 piece.resolved = omega.size == 0
                 if omega.size:
                     doubts[piece] = omega, reach
-        if not doubts or self.spare_samples <= 0:
+        if not doubts:
             return False
         reaches = np.sort(np.concatenate([reach for _, reach in doubts.values()]))
         cutoff = reaches[-max(_SAMPLES_A_ROUND, len(reaches) // 4) :][0]
@@ -275,6 +279,12 @@ class PeakSearch:
 
     def polish(self) -> None:
         """Locate a smooth peak more closely than the slack does, by parabolas."""
+        if self.reached <= self._polished * (1 + _SOLVER_NOISE):
+            return
+        self._refine_summit()
+        self._polished = self.reached
+
+    def _refine_summit(self) -> None:
         omega, _, bounds = self.samples()
         inside = (omega > 0) & (omega < math.inf)
         for _ in range(3):

@@ -31,7 +31,7 @@ from robustdesign.ssv.upper.scalings import Scalings
 from robustdesign.systems.state_space import LinearSystem
 
 # Phases of the longest delay, in radians: followed exactly at first, at little cost, and at most.
-_FIRST_PHASE = 10.0
+_FIRST_PHASE = 24.0
 _CHEAP_PHASE = 60.0
 _MOST_PHASE = 1500.0
 _GROWTH = 4.0
@@ -68,23 +68,25 @@ def interval_peak(
     search = PeakSearch(
         response.evaluate, structure, solver, jobs, tolerance=tolerance, max_solves=solves
     )
+    if structure.unknowns == 1:
+        # With no scalings to mend, the proof finds a hidden crest sooner than more samples do.
+        search.spare_samples = 0
     low, high = band
     edge = high if delayed is None else min(high, low + _FIRST_PHASE / delay)
     search.begin(_grid(features, (low, edge), delay))
     witness = locate(search)
-    located, notes = search.reached, []
+    notes = []
     beyond: float | None = 0.0
     quiet = np.zeros((0, 2))
     if delayed is not None and edge < high and search.floor:
         probes = np.geomspace(0.01, 100, 12) / delay
         tail = Tail(without_idle_delays(delayed, probes), structure.blocks, (edge, high), jobs)
         beyond, found = _prove_tail(search, tail, features, delay)
-        witness, located = better(witness, found), search.reached
+        witness = better(witness, found)
         quiet = tail.quiet(beyond) if beyond else quiet
     # An analytic function that is exactly zero at so many samples is zero.
     upper = prove_on_intervals(search, response, delay, quiet) if search.floor else 0.0
-    if search.reached > located * (1 + 1e-4):
-        search.polish()
+    search.polish()
     if beyond is not None and beyond > search.reached * (1 + tolerance):
         notes.append(
             f"above omega = {search.pieces[-1].high.omega:.3g} the bound holds for any phases of "
