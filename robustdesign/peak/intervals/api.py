@@ -1,9 +1,19 @@
 """The proved peak of mu of a response with delays, of a sampled loop, or of a large model.
 
-With delays the band has two parts. Up to a frequency at which the envelope of the ripple has
-fallen below the peak, the response is followed exactly. From there to infinity the envelope is
-proved instead. If the envelope never falls that low, the peak lies far up the axis, where the
-crests of the ripple touch the envelope: it is then the upper bound, and a crest the lower one.
+mu(M) is below a level b at every frequency at which some scalings D > 0 and G satisfy
+
+    b^2 D - M^H D M - j (G M - M^H G^H) > 0
+
+(Fan, Tits and Doyle, 1991). A `PeakSearch` finds the peak and the scalings at single frequencies.
+`proof` then shows that the inequality holds between them. The result is `certified` only if the
+whole band is covered; otherwise its upper bound is the highest sample, and a note says so. That M
+is stable is for the caller to show.
+
+A delay makes mu ripple for ever, so no finite set of intervals reaches infinity. The *envelope*
+is the bound on mu over all phases of the delays (see `tail`): it runs along the crests of the
+ripple, and is rational. The response is followed exactly up to a frequency past which the envelope
+stays below the peak, and from there on the envelope is proved instead. If it never falls that low,
+its own peak is the upper bound, and the highest crest found is the lower one.
 """
 
 from __future__ import annotations
@@ -58,10 +68,13 @@ def interval_peak(
     ----------
     features : ndarray
         Complex poles and zeros, whose sizes and damping show where to look first.
+    tolerance : float
+        How far, relatively, the proved level should lie above the peak of the D, G bound.
     delayed : LinearSystem, optional
-        M as a system with delays. It is needed for the frequencies at which they turn fast.
+        M as a continuous system with delays, from which the envelope is made. Without it, a
+        response with delays needs a finite band.
     delay : float
-        About the longest delay of any path.
+        About the longest delay of any path. It only spaces the samples: no bound rests on it.
     """
     solves = 1000 if parse_solver(solver).is_fast else 300
     structure = structure_of(parse_blocks(blocks))
@@ -111,7 +124,10 @@ def _grid(features: ComplexArray, band: Band, delay: float) -> RealArray:
 def _prove_tail(
     search: PeakSearch, tail: Tail, features: ComplexArray, delay: float
 ) -> tuple[float | None, Witness | None]:
-    """Extend the search as far as needed, and return the level that is proved from there on."""
+    """Extend `search` upward until the envelope can be proved from its last frequency on.
+
+    Return the level that is proved there, or None; and the best lower bound found on the way.
+    """
     low, high = search.pieces[0].low.omega, float(tail.omega[-1])
     cheap, furthest = (min(high, low + phase / delay) for phase in (_CHEAP_PHASE, _MOST_PHASE))
     tail.add(np.array([furthest]))
