@@ -175,7 +175,7 @@ def growth() -> Iterator[Row]:
             began = time.process_time()
             gain = rd.fit(path, inputs="u", outputs="y").gain["y"]["u"]
             seconds = time.process_time() - began
-            tracemalloc.start()
+            tracemalloc.start()  # Tracing slows it down, so it gets a run of its own.
             rd.fit(path, inputs="u", outputs="y")
             costs.append((seconds, tracemalloc.get_traced_memory()[1] / 2**20))
             tracemalloc.stop()

@@ -22,7 +22,11 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """Return the content of a file of at most `limit` bytes."""
     try:
         with path.open("rb") as file:
-            content = file.read(limit + 1)
+            # A read reserves all that it asks for, so ask for the file's size first.
+            size = min(os.fstat(file.fileno()).st_size, limit)
+            content = file.read(size + 1)
+            if len(content) > size:
+                content += file.read(limit - size)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(content) > limit:

@@ -66,6 +66,8 @@ class FormSearch:
         if not self._inputs or not any(np.ptp(trace.values) for trace in self._problem.traces):
             return self._problem.solve([None] * len(self._integrating), "offset")
         first = self._first_order("offset")
+        if len(self._inputs) == 1 and first.rms < self._resolution / 10:
+            return first  # No richer form could pay its price.
         shown = any(trace.shows_baseline for trace in self._problem.traces)
         found = self._descend(first, ["offset", "drift"] if shown else ["offset"])
         if shown:

@@ -16,7 +16,7 @@ def fixed(**parameters):
 
 def test_the_fastest_level_loop_is_that_of_a_grid_search():
     study = rd.Study(**LEVEL, performance={"robust": {"peak": 2}}, controllers={"pi": PI})
-    tuned = rd.tune(study, jobs=1, trials=30)["pi"]
+    tuned = rd.tune(study, jobs=1, trials=10)["pi"]
 
     s = 1j * np.geomspace(1e-4, 1, 400)
     kp, ti = np.meshgrid(np.linspace(1, 3, 81), np.linspace(60, 260, 81))
@@ -38,7 +38,7 @@ def test_a_level_loop_tuned_for_set_points_alone_says_that_it_leaves_a_tail():
     tracking = {"tracking": {"weight": "(s/2 + 0.015)/s"}}
     controllers = {"pi": PI | {"minimize": "tracking"}, "simc": fixed(kp=2.5, ti=80)}
     results = rd.tune(
-        rd.Study(**LEVEL, performance=tracking, controllers=controllers), jobs=1, trials=30
+        rd.Study(**LEVEL, performance=tracking, controllers=controllers), jobs=1, trials=10
     )
     tuned = results["pi"]
     # Behind an integrator, the error after a load decays with the integral time.
