@@ -2,7 +2,7 @@
 
 Run ``python benchmarks/upper_bound.py`` on a quiet machine; it needs slycot (the ``benchmark``
 extra). Each figure is a ratio of two times taken in this run. It exits with 1 if a target is
-missed. Name parts to run only those: speed, lower, threads, growth, compile.
+missed. Name parts to run only those: speed, repeated, lower, threads, growth, compile.
 """
 
 import os
@@ -23,6 +23,9 @@ from robustdesign.benchmarking.cases import random_sweep
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.threads import available_cores
 from robustdesign.ssv import Block, Complex, Full, Real, mu
+from robustdesign.ssv.blocks import structure_of
+from robustdesign.ssv.lower.search import lower_bounds
+from robustdesign.ssv.upper.scalings import Scalings
 
 SEEDS = (0, 1, 2)
 POINTS = 200
@@ -61,10 +64,10 @@ def boiler(count: int) -> ComplexArray:
 def cases() -> list[Case]:
     """Return the structures that have speed targets."""
     random: list[tuple[str, list[Block], float]] = [
-        ("8 complex scalars", [Complex(1)] * 8, 30),
-        ("16 complex scalars", [Complex(1)] * 16, 30),
-        ("sixteen 2x2 blocks", [Full(2)] * 16, 20),
-        ("6 real scalars and a 2x2 block", [*[Real(1)] * 6, Full(2)], 20),
+        ("8 complex scalars", [Complex(1)] * 8, 200),
+        ("16 complex scalars", [Complex(1)] * 16, 200),
+        ("sixteen 2x2 blocks", [Full(2)] * 16, 200),
+        ("6 real scalars and a 2x2 block", [*[Real(1)] * 6, Full(2)], 100),
     ]
     return [Case("boiler, 4x4", [Complex(1), Complex(1), Full(2)], [boiler(1000)], 100)] + [
         Case(
@@ -110,16 +113,42 @@ def speed() -> Iterator[Row]:
         note = f"{own * 1e6:,.1f} us against {peer * 1e6:,.0f} us per frequency"
         yield Row(f"{case.name}: times faster than AB13MD", peer / own, case.speedup, note=note)
         note = f"at {len(excess)} frequencies; at best {excess.min():.1e}"
-        yield Row("  bound over AB13MD's, less 1, at worst", excess.max(), most=1e-4, note=note)
+        yield Row("  bound over AB13MD's, less 1, at worst", excess.max(), most=1e-6, note=note)
         yield Row("  failed frequencies and certificates", failures, most=0)
 
 
+def repeated() -> Iterator[Row]:
+    """Measure repeated real blocks, which AB13MD does not take, in singular value computations."""
+    blocks = [*[Real(6)] * 4, Full(2)]
+    sweep = random_sweep(26, 0, POINTS)
+    stack = np.ascontiguousarray(sweep.transpose(2, 0, 1))
+    svd = seconds(lambda: np.linalg.svd(stack, compute_uv=False)) / POINTS
+    # Frequencies far apart get no start from their neighbours.
+    for name, part in (("in a sweep", sweep), ("far apart", sweep[:, :, ::20])):
+        each = seconds(partial(mu, part, blocks, lower=False, jobs=1), 2) / part.shape[2]
+        note = f"{each * 1e3:.1f} ms against {svd * 1e6:.0f} us"
+        yield Row(f"four Real(6) and a 2x2 block, {name}: SVDs", each / svd, most=300, note=note)
+
+
 def lower() -> Iterator[Row]:
-    """Measure what the lower bound adds on complex structures."""
+    """Measure what the lower bound adds on complex structures, and on many real scalars."""
     for case in cases():
         if not any(isinstance(block, Real) for block in case.blocks):
             ratio = seconds_each(case, True) / seconds_each(case, False)
             yield Row(f"{case.name}: both bounds over the upper alone", ratio, most=3)
+    case = Case("14 real scalars", [Real(1)] * 14, [random_sweep(14, s, POINTS) for s in SEEDS], 0)
+    ratio = seconds_each(case, True) / seconds_each(case, False)
+    note = f"both bounds take {ratio:.2f} times"
+    yield Row(f"{case.name}: the lower bound over the upper", ratio - 1, most=3, note=note)
+    bounds = mu(case.sweeps[0][:, :, ::2], case.blocks, jobs=1)
+    scalings = Scalings(*(x.transpose(2, 0, 1) for x in (bounds.d_rows, bounds.d_cols, bounds.g)))
+    stack, structure = bounds.matrix.transpose(2, 0, 1), structure_of(bounds.blocks)
+    harder = lower_bounds(stack, structure, scalings, bounds.upper, 1, effort=20)[0]
+    shortfall = 1 - bounds.lower / harder
+    note = f"at worst {shortfall.max():.1e}"
+    yield Row(
+        "  below a search 20 times as long, on average", shortfall.mean(), most=1e-3, note=note
+    )
 
 
 def threads() -> Iterator[Row]:
@@ -169,6 +198,7 @@ def compilation() -> Iterator[Row]:
 
 PARTS = {
     "speed": speed,
+    "repeated": repeated,
     "lower": lower,
     "threads": threads,
     "growth": growth,
