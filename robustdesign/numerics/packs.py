@@ -48,7 +48,7 @@ def work_array(*shape: int, real: bool = False) -> NDArray[Any]:
     shape = (*shape[:-1], padded(shape[-1], 2 * REALS if real else COMPLEXES))
     dtype = np.dtype(np.float64 if real else np.complex128)
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _CACHE_LINE)
 
 
 @_operation

@@ -13,7 +13,7 @@ StopFlag = NDArray[np.int64]
 
 NEVER: StopFlag = np.zeros(1, np.int64)
 
-_LONGEST_CHUNK = 32
+_LONGEST_CHUNK = 128
 _CHUNK_SECONDS = 0.1
 _WORTH_THREADS_SECONDS = 0.004
 _TASK_SECONDS = 0.05

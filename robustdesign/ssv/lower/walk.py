@@ -110,7 +110,7 @@ def _search(
         best = _largest(found[n]) * upper[n] if turn >= count else 0.0
         radius = _largest(found[neighbour]) * upper[neighbour] if near else 1.0
         shared = near and turn < count and relative_change(stack, n) < _CLOSE_NEIGHBOUR
-        own = walks // 2 if shared else walks if turn < count else 0
+        own = walks // 3 if shared else walks if turn < count else 0
         for attempt in range(-1 if near else 0, own):
             if stop[0] or 0.0 < best < 1.0 + _LAST_SHRINK:
                 break

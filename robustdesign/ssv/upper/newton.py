@@ -43,7 +43,7 @@ from robustdesign.ssv.upper.scalings import Scalings
 _GRADIENT_TOLERANCE = 1e-8
 _MAX_EVALUATIONS = 40
 _MAX_REJECTIONS = 3
-_REJECTIONS_AT_A_KINK = 0
+_RETRY_EVERY = 6
 _LONGEST_STEP = 3.0
 _FARTHEST_START = 12.0
 _NEGLIGIBLE = 1e-30
@@ -111,7 +111,7 @@ def _sweep(
     previous, trend, bend = reals[5], reals[6], reals[7]
     for i in range(q):
         identity[i, i] = 1.0
-    solved, order, run = False, 0, 0
+    solved, order, run, misses = False, 0, 0, 0
     for n in range(len(stack)):
         follows = chain > 0 and n % chain > 0
         mean = 0.0
@@ -130,7 +130,11 @@ def _sweep(
             best[k] = min(max(best[k] - mean, -_FARTHEST_START), _FARTHEST_START)
             step[k] = 0.0
         # The singular values that met at the frequency before will most likely meet here too.
-        patience = _MAX_REJECTIONS if solved or not follows else _REJECTIONS_AT_A_KINK
+        # So give up at the first setback, and after that try only now and then.
+        misses = misses + 1 if follows and not solved else 0
+        if misses > 1 and misses % _RETRY_EVERY:
+            continue
+        patience = 0 if misses == 1 else _MAX_REJECTIONS
         if not (follows and abs(vectors[0, 0].real) < math.inf):
             for i in range(q):
                 vectors[0, i] = complex(1.0, 1.0 / (i + 2))
