@@ -13,10 +13,11 @@ StopFlag = NDArray[np.int64]
 
 NEVER: StopFlag = np.zeros(1, np.int64)
 
-_LONGEST_CHUNK = 128
+_SHORTEST_CHUNK, _LONGEST_CHUNK = 8, 128
 _CHUNK_SECONDS = 0.1
 _WORTH_THREADS_SECONDS = 0.004
 _TASK_SECONDS = 0.05
+_PIECES = 16
 
 
 def available_cores() -> int:
@@ -32,9 +33,15 @@ def _default_jobs() -> int:
     return max(1, int(limit)) if limit.isdecimal() else available_cores()
 
 
-def chunk_length(seconds_each: float) -> int:
-    """Return how many frequencies in a row may share warm starts. It does not depend on jobs."""
-    return max(1, min(_LONGEST_CHUNK, int(_CHUNK_SECONDS / seconds_each)))
+def chunk_length(count: int, seconds_each: float) -> int:
+    """Return how many of `count` frequencies in a row may share warm starts.
+
+    Long chunks save cold starts, and many equal ones keep every thread busy. The length does not
+    depend on jobs.
+    """
+    longest = max(1, min(_LONGEST_CHUNK, int(_CHUNK_SECONDS / seconds_each)))
+    pieces = min(_PIECES, max(1, 2 * int(count * seconds_each / (2 * _WORTH_THREADS_SECONDS))))
+    return min(longest, max(_SHORTEST_CHUNK, -(-count // pieces)))
 
 
 def run_in_chunks(
@@ -42,7 +49,7 @@ def run_in_chunks(
 ) -> None:
     """Call ``work(first, last, stop)`` on ranges that together cover ``range(count)``.
 
-    Each range starts at a multiple of ``chunk_length(seconds_each)``. A kernel that drops its
+    Each range starts at a multiple of ``chunk_length(count, seconds_each)``. A kernel that drops its
     warm start at those multiples gives the same result for any `jobs`. ``stop[0]`` turns 1
     after Ctrl-C; a kernel that can take a second on one matrix should then return early.
     `seconds_each` is a rough cost of one frequency, from the sizes alone.
@@ -50,7 +57,7 @@ def run_in_chunks(
     seconds = count * seconds_each
     if jobs is None:
         jobs = _default_jobs() if seconds > _WORTH_THREADS_SECONDS else 1
-    chunk = chunk_length(seconds_each)
+    chunk = chunk_length(count, seconds_each)
     if seconds < _TASK_SECONDS and (jobs == 1 or count <= chunk):
         work(0, count, NEVER)
         return

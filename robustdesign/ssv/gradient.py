@@ -1,4 +1,17 @@
-"""The derivative of the upper bound with respect to M."""
+"""The derivative of the upper bound with respect to M.
+
+In coordinates where D = I and the bound is 1, the squared bound is the largest eigenvalue of
+
+    H = M^H M + j (G M - M^H G^H).
+
+At the optimum the bound is stationary in D and G, so they may be held fixed (the envelope
+theorem). With v the top eigenvector of H and ``Z = v v^H``, that leaves
+
+    d(bound) = Re trace(W^H dM),    W = (M - j G^H) Z.
+
+The top eigenvalue is often repeated at the optimum. Z is then the combination ``V U V^H`` of its
+eigenvectors, of trace 1, that makes the bound stationary: the dual matrix of Overton (1992).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""An independent check of both certificates, sharing no code with the solvers."""
+"""An independent check of both certificates, sharing no code with the solvers.
+
+The upper bound holds if D and G have the blocks' structure, D is positive definite, and
+``upper^2 Dc - M^H Dr M - j (G M - M^H G^H)`` has no negative eigenvalue (Fan, Tits and Doyle,
+1991). The lower bound holds if Delta has that structure and the norm ``1 / lower``, and
+``M Delta`` has the eigenvalue 1. Both tests first change the units, so that their tolerances mean
+the same for any scaling of M.
+"""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ def test_ranges_cover_the_sweep_once_and_start_on_a_chunk(count, seconds, jobs):
     ranges = []
     run_in_chunks(lambda first, last, stop: ranges.append((first, last)), count, seconds, jobs)
     assert np.concatenate([np.arange(*span) for span in sorted(ranges)]).tolist() == [*range(count)]
-    assert all(first % chunk_length(seconds) == 0 for first, _ in ranges)
+    assert all(first % chunk_length(count, seconds) == 0 for first, _ in ranges)
 
 
 def test_numba_thread_limit_sets_the_default(monkeypatch):

@@ -1,9 +1,16 @@
-"""Projected gradient ascent of an eigenvalue of Q M over structured Q of norm 1.
+"""Projected gradient ascent of an eigenvalue of Q M, over structured Q of norm 1.
 
-With real blocks the eigenvalue has to stay real. Each step then moves every block along
-``step + j * turn`` times its own gradient, with `turn` chosen so that the phase vanishes to first
-order, and Newton steps of the same kind remove what is left. Only improvements are accepted, so the
-ascent converges where power iteration cycles, and it needs no complex block.
+With right and left eigenvectors x and y, first-order perturbation theory gives
+
+    d log(lambda) = y^H dQ M x / (lambda y^H x).
+
+Its real part is the change of log |lambda|, and its imaginary part that of the phase. Each step
+moves every block along its own part of this gradient, and projects it back on its unit ball.
+
+With real blocks the eigenvalue has to stay real. The move is then ``step + j * turn`` times the
+gradient, with `turn` chosen so that the phase does not change to first order; Newton steps in
+`turn` alone remove what is left. Only improvements are accepted, so the ascent converges where the
+power iteration of Young and Doyle (1990) cycles, and it needs no complex block.
 """
 
 from __future__ import annotations
@@ -86,6 +93,7 @@ def _linearize(problem: Eigenproblem, table: Table, value: complex, slopes: Slop
 
 @jit_in_place
 def _moved_real(slopes: Slopes, k: int, move: complex) -> float:
+    """Return the value of real block `k` after `move`, kept within [-1, 1]."""
     slope = slopes.slope[k]
     change = (move * slope.conjugate()).real / max(math.sqrt(squared(slope)), 1e-150)
     return min(1.0, max(-1.0, slopes.along[k].real + change))
@@ -93,12 +101,14 @@ def _moved_real(slopes: Slopes, k: int, move: complex) -> float:
 
 @jit_in_place
 def _moved_size(slopes: Slopes, k: int, move: complex) -> float:
+    """Return the norm of complex block `k` after `move`, before it is projected."""
     growth = squared(move) + 2.0 * (move.conjugate() * slopes.along[k]).real
     return math.sqrt(max(0.0, slopes.size[k] + growth))
 
 
 @jit_in_place
 def _phase_change(table: Table, slopes: Slopes, move: complex) -> float:
+    """Return the first-order change that `move` makes in the phase of the eigenvalue."""
     total = 0.0
     for k in range(len(table)):
         if table[k, 0] == REAL:

@@ -1,4 +1,10 @@
-"""One eigenvalue of Q M with both its eigenvectors, in compiled code, for the lower bound."""
+"""One eigenvalue of Q M with both its eigenvectors, in compiled code, for the lower bound.
+
+The method is two-sided Rayleigh quotient iteration (Parlett, 1974). From guesses x and y of the
+right and left eigenvectors it takes ``lambda = y^H Q M x / y^H x``, factors ``Q M - lambda I``
+once, and improves each vector by a solve with it. The error is cubed at each step, so after a
+small change of Q one or two factorisations suffice, far less than a full eigenvalue solver takes.
+"""
 
 from __future__ import annotations
 

@@ -107,7 +107,8 @@ def lower_bounds(
         matrices, own, ceiling = given[0], Scalings(*given[1:4]), given[4]
         floor, witness = lower[first:last], delta[first:last]
         if walks:
-            scalars = walk(matrices, own, ceiling, effort, chunk_length(seconds_each), stop)
+            chain = chunk_length(count, seconds_each)
+            scalars = walk(matrices, own, ceiling, effort, chain, stop)
             witness[:, range(q), range(q)] = scalars
             np.divide(1, np.abs(scalars).max(axis=1), floor, where=scalars.any(axis=1))
         climb: Any = _sweep

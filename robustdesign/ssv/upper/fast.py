@@ -55,7 +55,7 @@ def fast_bounds(
         own = Scalings(scalings.d_rows[span], scalings.d_cols[span], scalings.g[span])
         guess = None if start is None else start[span]
         balanced = balance(stack[span], structure, stop)
-        chain = chunk_length(newton_seconds)
+        chain = chunk_length(count, newton_seconds)
         claims = newton_scalings(balanced, structure, guess, chain, own, stop)
         proved = certify(stack[span], own, stop, claims)
         # A stationary singular value is the optimum only if it is the largest.
@@ -63,7 +63,7 @@ def fast_bounds(
 
     def interior(first: int, last: int, stop: StopFlag) -> None:
         chosen = pending[first:last]
-        solver = _InteriorPoint(structure, stop, chunk_length(interior_seconds))
+        solver = _InteriorPoint(structure, stop, chunk_length(len(pending), interior_seconds))
         upper[chosen], found, failed[chosen] = solver.solve(stack[chosen], enough)
         for whole, part in zip(scalings, found, strict=True):
             whole[chosen] = part
