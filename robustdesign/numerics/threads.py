@@ -49,8 +49,8 @@ def run_in_chunks(
 ) -> None:
     """Call ``work(first, last, stop)`` on ranges that together cover ``range(count)``.
 
-    Each range starts at a multiple of ``chunk_length(count, seconds_each)``. A kernel that drops its
-    warm start at those multiples gives the same result for any `jobs`. ``stop[0]`` turns 1
+    Each range starts at a multiple of `chunk_length`. A kernel that drops its warm
+    start at those multiples gives the same result for any `jobs`. ``stop[0]`` turns 1
     after Ctrl-C; a kernel that can take a second on one matrix should then return early.
     `seconds_each` is a rough cost of one frequency, from the sizes alone.
     """

@@ -119,6 +119,25 @@ def test_worker_processes_change_nothing(monkeypatch):
     assert tuned(task, trials=100, jobs=2) == tuned(task, trials=100, jobs=1)
 
 
+def test_ctrl_c_ends_workers_that_are_still_starting():
+    script = """
+import time
+from contextlib import closing
+from robustdesign.tuning.execution import workers
+workers.pack, workers._warm_up = lambda evaluator: 600, time.sleep
+try:
+    with closing(workers.Processes(2)) as processes:
+        processes.expect(None, 1e9)
+        raise KeyboardInterrupt
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
+    assert (done.stdout.strip(), done.stderr) == ("stopped", "")
+
+
 def python_study(gain, limit=1e9):
     """The gain and a saturation far from the equilibrium both live in a closure."""
     model = control.nlsys(

@@ -64,7 +64,7 @@ def walk(
     d, g = (part.diagonal(axis1=1, axis2=2).real.copy() for part in scalings[1:])
     walks = max(int(_WALKS_PER_SCALAR * size), _FEWEST_WALKS) * effort
     space = work_array(5, size, size), np.zeros((2, size))
-    _search(stack, d, g, upper, _noise(size, 4 * walks + 1), walks, chain, found, *space, stop)
+    _search(stack, d, g, upper, _noise(size, 16 * walks + 1), walks, chain, found, *space, stop)
     return found
 
 
@@ -110,7 +110,7 @@ def _search(
         best = _largest(found[n]) * upper[n] if turn >= count else 0.0
         radius = _largest(found[neighbour]) * upper[neighbour] if near else 1.0
         shared = near and turn < count and relative_change(stack, n) < _CLOSE_NEIGHBOUR
-        own = walks // 3 if shared else walks if turn < count else 0
+        own = walks // 2 if shared else walks if turn < count else 0
         for attempt in range(-1 if near else 0, own):
             if stop[0] or 0.0 < best < 1.0 + _LAST_SHRINK:
                 break

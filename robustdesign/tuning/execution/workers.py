@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -54,6 +56,7 @@ class Processes(Workers):
         self._count = count
         self._starter: threading.Thread | None = None
         self._ready = threading.Event()
+        self._others = set(multiprocessing.active_children())
 
     def expect(self, evaluator: TrialEvaluator, seconds: float) -> None:
         """Start the workers in the background, if `seconds` of work make up for that."""
@@ -87,9 +90,16 @@ class Processes(Workers):
             ) from None
 
     def close(self) -> None:
-        """Wait for a start that is under way, which the end of the process would break."""
-        if self._starter is not None:
-            self._starter.join()
+        """Wait for a start that is under way, which the end of the process would break.
+
+        After Ctrl-C, end the workers that are starting: their imports take seconds.
+        """
+        interrupted = isinstance(sys.exception(), KeyboardInterrupt)
+        while self._starter is not None and self._starter.is_alive():
+            for child in set(multiprocessing.active_children()) - self._others:
+                if interrupted and child.name.startswith("LokyProcess"):
+                    child.terminate()
+            self._starter.join(0.1)
 
     def _parallel(self) -> Parallel:
         with parallel_config(backend="loky", inner_max_num_threads=1):
