@@ -144,7 +144,8 @@ class PeakAnalysis(Peak):
         Whether mu grows without limit, inside the band or beyond it. `notes` gives the cause.
     beyond_band : Peak or None
         For RS: the peak over all frequencies, if the band hides a higher one. For RS and RP of a
-        sampled loop: the bound with the aliases of the dynamic uncertainty. Verdicts rest on it.
+        sampled loop: the bound with the aliases of the dynamic uncertainty. On measured data: a
+        higher peak between the points. Verdicts rest on it.
     on_data : bool
         Whether the plant is a measured response, so that the peak is that over its points.
     confirmation : Confirmation or None

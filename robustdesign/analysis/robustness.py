@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 from robustdesign.analysis.aliases import peak_with_aliases
+from robustdesign.analysis.between_points import peak_between_points
 from robustdesign.analysis.evidence import gain_case, unstable_case
 from robustdesign.analysis.growth import find_growth
 from robustdesign.analysis.peak_searches import Summit, search_peak
@@ -66,9 +67,12 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
         notes.append("The figure is the peak over the band only, and changes with the band's ends.")
     fields: dict[str, Any] = {**peak.bounds(), "unbounded": bool(growth)}
     fields["on_data"] = loop.data is not None
-    if aliased := peak_with_aliases(loop, requirement, peak):
-        fields["beyond_band"] = aliased[0]
-        notes.append(aliased[1])
+    unseen = peak_with_aliases(loop, requirement, peak) or peak_between_points(
+        loop, requirement, peak
+    )
+    if unseen:
+        fields["beyond_band"] = unseen[0]
+        notes.append(unseen[1])
     if quick:
         return PeakAnalysis(**fields, notes=tuple(notes))
 
@@ -84,7 +88,7 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
         inside = loop.band[0] <= overall.omega <= loop.band[1]
         worst = whole if overall.lower > peak.lower * (1 + TOLERANCE) else summit
         if overall.upper > upper * (1 + 2 * TOLERANCE) or (upper < 1 <= overall.upper):
-            if not aliased or overall.upper > aliased[0].upper:
+            if not unseen or overall.upper > unseen[0].upper:
                 fields["beyond_band"] = Peak(**overall.bounds())
             notes.append(
                 f"Over all frequencies RS is {'at most ' * inside}{overall.upper:.4g}, at "

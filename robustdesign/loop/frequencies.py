@@ -29,3 +29,10 @@ def frequency_grid(
     widths = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
     near = (sharp.imag[:, None] + widths[:, None] * np.array([-1, 0.01, 1])).ravel()
     return np.union1d(np.geomspace(low, high, count + 1), near[(low < near) & (near < high)])
+
+
+def across_resonances(poles: ComplexArray, narrowest: float = 0.0) -> RealArray:
+    """Return frequencies over the peak of each lightly damped pole; some may be negative."""
+    sharp = poles[np.abs(poles.real) < 0.3 * poles.imag]
+    widths = np.maximum(np.abs(sharp.real), np.maximum(narrowest, 1e-9 * sharp.imag))[:, None]
+    return np.asarray(sharp.imag[:, None] + widths * [-9, -3, -1, -0.3, 0.3, 1, 3, 9]).ravel()

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.systems.arcs import Arcs
 from robustdesign.systems.frequency_model import ModelKind
 
 FEWEST_POINTS = 5
@@ -88,13 +89,16 @@ class FrequencyData:
         """The values without their integrators: each times ``(j omega)^order``."""
         return np.asarray(self.values * (1j * self.omega) ** self.orders[:, :, None])
 
+    @cached_property
+    def arcs(self) -> Arcs:
+        """The course of `flattened` between the points."""
+        with np.errstate(all="ignore"):
+            return Arcs(self.omega, self.flattened)
+
     def response(self, omega: ArrayLike) -> ComplexArray:
-        """Return the data, joined by straight lines over the logarithm of the frequency."""
+        """Return the data, joined by arcs; outside them, the nearest point."""
         omega = np.clip(np.asarray(omega, float).ravel(), self.omega[0], self.omega[-1])
-        left = np.minimum(np.searchsorted(self.omega, omega, "right") - 1, len(self.omega) - 2)
-        share = np.log(omega / self.omega[left]) / np.log(self.omega[left + 1] / self.omega[left])
-        values = self.flattened[:, :, left] * (1 - share) + self.flattened[:, :, left + 1] * share
-        return np.asarray(values / (1j * omega) ** self.orders[:, :, None])
+        return np.asarray(self.arcs.at(omega)[0] / (1j * omega) ** self.orders[:, :, None])
 
     def points(self, band: tuple[float, float]) -> RealArray:
         """Return the measured frequencies within `band`."""

@@ -6,9 +6,10 @@ is evaluated exactly and densely. The path runs just left of the axis, so integr
 
 G is known only at points, and three things are assumed about the rest:
 
-- Between points it lies within a radius of the arcs through them (see `arcs`).
+- Between points it lies within a radius of the arcs through them (`systems.arcs`).
 - Below the first point it settles on its asymptote, with no further resonance.
-- Above the last point its gain does not rise again.
+- Above the last point its gain does not rise again. If it is falling there, it goes on
+  falling at least as 1/omega.
 
 The count stands only if no response within those allowances would give another one, which is so
 if ``radius * |K S|`` has a spectral radius below 1 everywhere. Otherwise it is undecided.
@@ -17,14 +18,13 @@ if ``radius * |K S|`` has a spectral radius below 1 everywhere. Otherwise it is 
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import Budget
 from robustdesign.controllers import Controller
-from robustdesign.loop.stability.arcs import Arcs
+from robustdesign.loop.frequencies import across_resonances
 from robustdesign.loop.stability.result import Stability, undecided
 from robustdesign.loop.stability.roots import poles_right_of
 from robustdesign.numerics.stacks import inverse, log_determinant, product
@@ -38,8 +38,6 @@ _MOST_POINTS = 200_000
 # The data have settled if their phase is within this angle of the asymptote's.
 _SETTLED = math.radians(35)
 _HIGH_GAIN = 1.2
-
-_arcs_of = lru_cache(maxsize=32)(Arcs)
 
 
 def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
@@ -85,12 +83,10 @@ class _Locus:
         self._static, self._settled = _static_gain(data)
         count = round(_PER_DECADE * math.log10(data.omega[0] / -shift) + 2 * _PER_DECADE)
         below = np.geomspace(-shift / 100, data.omega[0], count)
-        sharp = modes[np.abs(modes.real) < 0.3 * modes.imag]
-        widths = np.maximum(np.abs(sharp.real), -shift)[:, None]
-        across = (sharp.imag[:, None] + widths * [-9, -3, -1, -0.3, 0.3, 1, 3, 9]).ravel()
+        self._across = across = across_resonances(modes, -shift)
         delay = controller.system.delays.sum()
         ripple = np.arange(min(2 * data.omega[-1] * delay, _MOST_POINTS / 4)) / (2 * delay or 1)
-        self._arcs = _arcs_of(data)
+        self._arcs = data.arcs
         middles = self._arcs.frequencies()
         omega = np.unique(np.concatenate([[0.0], below, data.omega, middles, across, ripple]))
         self._omega = omega[(omega >= 0) & (omega <= data.omega[-1])]
@@ -179,7 +175,8 @@ class _Locus:
         """Return the largest loop gain that is expected past the end of the data."""
         data = self._data
         top = math.pi / data.dt if data.dt else 1e6 * data.omega[-1]
-        omega = np.geomspace(data.omega[-1], top, 150)
+        omega = np.append(np.geomspace(data.omega[-1], top, 150), self._across)
+        omega = np.clip(omega, data.omega[-1], top)
         falling = (data.end_slopes(-1) < -0.7)[:, :, None] & (not data.dt)
         sizes = np.abs(data.values[:, :, -1:]) * (data.omega[-1] / omega) ** falling
         gains = np.abs(self._controller.at(self._shift + 1j * omega).feedback)

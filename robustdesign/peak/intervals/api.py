@@ -44,6 +44,9 @@ from robustdesign.systems.state_space import LinearSystem
 _FIRST_PHASE = 24.0
 _CHEAP_PHASE = 60.0
 _MOST_PHASE = 1500.0
+# It is followed further still, if the envelope is this much too high and most of that would go.
+_UTMOST_PHASE = 9000.0
+_WORTH_FOLLOWING = 0.005
 _GROWTH = 4.0
 _ROUNDS = 20
 _PROBES = 600
@@ -92,8 +95,7 @@ def interval_peak(
     beyond: float | None = 0.0
     quiet = np.zeros((0, 2))
     if delayed is not None and edge < high and search.floor:
-        probes = np.geomspace(0.01, 100, 12) / delay
-        tail = Tail(without_idle_delays(delayed, probes), structure.blocks, (edge, high), jobs)
+        tail = Tail(without_idle_delays(delayed), structure.blocks, (edge, high), jobs)
         beyond, found = _prove_tail(search, tail, features, delay)
         witness = better(witness, found)
         quiet = tail.quiet(beyond) if beyond else quiet
@@ -161,6 +163,12 @@ def _prove_tail(
             if furthest < high:
                 peak = max(peak, search.reached)
                 top, where = tail.summit(peak, furthest)
+                utmost = min(high, low + _UTMOST_PHASE / delay)
+                if top > peak * (1 + _WORTH_FOLLOWING) and furthest < utmost:
+                    tail.add(np.array([utmost]))
+                    later = tail.summit(peak, utmost)
+                    if later[0] - peak < (top - peak) / 3:
+                        (top, where), furthest = later, utmost
                 if top == math.inf:
                     return None, witness
                 if top > peak * (1 + slack):

@@ -7,16 +7,17 @@ the delays of a plant and of its exact model, which cancel in IMC and in Smith's
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.common.arrays import RealArray
 from robustdesign.numerics.stacks import inverse, product
 from robustdesign.systems.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
 
 _SAME_DELAY = 1e-15
+_DEPENDENT = 1e-14
 _CANCELLED = 1e-10
 
 
@@ -26,7 +27,10 @@ def opened_in_groups(system: LinearSystem) -> tuple[LinearSystem, list[int]]:
     Channels of one length share a group, and so a phase, if they pass signals straight through.
     For the others that would gain little, and need nearly singular scalings.
     """
-    system = _without_twins(_without_twins(system).transposed()).transposed()
+    count = math.inf
+    while len(system.delays) < count:
+        count = len(system.delays)
+        system = _without_twins(_without_twins(system).transposed()).transposed()
     (p, q), delays = system.shape, system.delays
     direct = np.asarray(system.d[p:].any(axis=1) & system.d[:, q:].any(axis=0))
     order = np.lexsort((delays, direct))
@@ -36,16 +40,24 @@ def opened_in_groups(system: LinearSystem) -> tuple[LinearSystem, list[int]]:
     return _with_channels(system, order).opened(), sizes.tolist()
 
 
-def without_idle_delays(system: LinearSystem, omega: RealArray) -> LinearSystem:
-    """Cut the channels whose effects cancel, as far as the response at `omega` shows any.
+def without_idle_delays(system: LinearSystem) -> LinearSystem:
+    """Cut the channels whose effects cancel.
 
     Scaling such channels together leaves M unchanged, so their logarithmic derivatives add up to
     zero with positive weights. That finds the candidates. They are cut only if M stays the same
-    to rounding at every one of the frequencies.
+    to rounding at every resonance, and on a grid that spans all poles and delays.
     """
     (p, q), count = system.shape, len(system.delays)
+    if count < 2:
+        return system
+    opened = Resolvent(*system.matrices)
+    poles = opened.poles
+    speeds = np.append(np.abs(poles[poles != 0]), 1 / system.delays)
+    low, high = 0.1 / system.delays.max(), 100 * speeds.max()
+    sharp = poles.imag[np.abs(poles.real) < 0.3 * poles.imag] * (1 + 1e-9)
+    omega = np.append(np.geomspace(low, high, math.ceil(4 * math.log10(high / low))), sharp)
     with np.errstate(all="ignore"):
-        h = Resolvent(*system.matrices).at(1j * omega)
+        h = opened.at(1j * omega)
         h[:, q:] *= np.exp(-1j * system.delays[:, None] * omega)
         closed = inverse(np.eye(count)[:, :, None] - h[p:, q:])
         out, into = product(h[:p, q:], closed), product(closed, h[p:, :q])
@@ -89,11 +101,29 @@ def _with_channels(system: LinearSystem, kept: np.ndarray) -> LinearSystem:
 
 
 def _without_twins(system: LinearSystem) -> LinearSystem:
-    """Make one channel of those that delay the same signal by the same time."""
-    p, q = system.shape
-    signals = np.column_stack([system.delays, system.c[p:], system.d[p:]])
-    _, kept, twins = np.unique(signals, axis=0, return_index=True, return_inverse=True)
-    if len(kept) == len(signals):
+    """Drop each channel whose signal is a sum of those that others delay by the same time."""
+    from scipy.linalg import qr
+
+    (p, q), delays = system.shape, system.delays
+    signals = np.hstack([system.c[p:], system.d[p:]])
+    # Each channel's delayed signal in terms of those that are kept.
+    sums, kept = np.eye(len(delays)), np.ones(len(delays), bool)
+    lengths, counts = np.unique(delays, return_counts=True)
+    for group in (np.flatnonzero(delays == length) for length in lengths[counts > 1]):
+        rows = signals[group] / np.maximum(np.abs(signals[group]).max(axis=0), 1e-300)
+        sizes = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        r, order = qr((rows / sizes[:, None]).T, mode="r", pivoting=True)
+        rank = max(1, np.count_nonzero(np.abs(r.diagonal()) > _DEPENDENT))
+        if rank < len(group) and r[0, 0]:
+            shares = np.linalg.solve(r[:rank, :rank], r[:rank, rank:]).T
+            shares *= (
+                (np.abs(shares) > _DEPENDENT) * sizes[order[rank:], None] / sizes[order[:rank]]
+            )
+            sums[np.ix_(group[order[rank:]], group[order[:rank]])] = shares
+            kept[group[order[rank:]]] = False
+    if kept.all():
         return system
-    merge = np.eye(q + len(signals))[np.append(np.arange(q), q + kept[twins.ravel()])]
-    return _with_channels(replace(system, b=system.b @ merge, d=system.d @ merge), kept)
+    merge = np.eye(q + len(delays))
+    merge[q:, q:] = sums
+    merged = replace(system, b=system.b @ merge, d=system.d @ merge)
+    return _with_channels(merged, np.flatnonzero(kept))

@@ -12,7 +12,6 @@ from __future__ import annotations
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.systems.frequency_data import FrequencyData
 
 # The furthest that an arc is trusted to swing, in lengths of its chord.
 _WIDEST = 8.0
@@ -21,11 +20,11 @@ _SHARES = np.arange(1, 8) / 8
 
 
 class Arcs:
-    """The response of `data`, without its integrators, between the first and the last point."""
+    """A response (outputs, inputs, frequencies) between its first and its last point."""
 
-    def __init__(self, data: FrequencyData) -> None:
-        self._x, self._values = np.log(data.omega), data.flattened
-        self._widths, self._chords = np.diff(self._x), np.diff(data.flattened)
+    def __init__(self, omega: RealArray, values: ComplexArray) -> None:
+        self._x, self._values = np.log(omega), values
+        self._widths, self._chords = np.diff(self._x), np.diff(values)
         gaps, last = np.arange(len(self._widths)), len(self._x) - 1
         thirds = np.where(gaps > 0, gaps - 1, 3), np.where(gaps + 2 <= last, gaps + 2, last - 3)
         # At the share t of a gap, an arc is at the share t / (t + bend (1 - t)) of the chord.
@@ -52,7 +51,8 @@ class Arcs:
         x = np.log(omega)
         gap = np.clip(np.searchsorted(self._x, x) - 1, 0, len(self._widths) - 1)
         t = np.clip((x - self._x[gap]) / self._widths[gap], 0, 1)
-        one, other = _along(t, self._bends[..., gap])
+        with np.errstate(all="ignore"):
+            one, other = (_along(t, bends[..., gap]) for bends in self._bends)
         unresolved, chords = self._unresolved[:, :, gap], self._chords[:, :, gap]
         along = np.where(unresolved, t, (one + other) / 2)
         error = np.where(unresolved, _WIDEST * 4 * t * (1 - t), _SAFETY * np.abs(one - other) / 2)
