@@ -203,6 +203,54 @@ def parameters() -> Iterator[Row]:
     yield Row("Shell fractionator: parameters over a weight", own / weight, most=5, note=note)
 
 
+def large_plant(states: int, flexible: bool) -> dict[str, Any]:
+    """Return PI on a heated rod in so many cells, or on a lag with lightly damped modes."""
+    import control
+    from scipy.linalg import block_diag
+
+    rate, unit = states**2 / 100, np.eye(states)
+    a = rate * (np.eye(states, k=1) + np.eye(states, k=-1) - 2 * unit)
+    b, c = rate * unit[:, :1], unit[[states // 5]]
+    if flexible:
+        rng, speeds = np.random.default_rng(0), np.geomspace(1, 300, (states - 2) // 2)
+        lags = np.diag(-0.1 * 10.0 ** np.arange(states - 2 * len(speeds)))
+        a = block_diag(*(w * np.array([[-0.02, 1], [-1, -0.02]]) for w in speeds), lags)
+        sizes = np.repeat(0.05 / len(speeds) ** 0.25, 2 * len(speeds))
+        b, c = (
+            np.append(sizes * rng.normal(size=len(sizes)), 0.3 * np.ones(len(lags))) for _ in "bc"
+        )
+        turn = np.linalg.qr(rng.normal(size=a.shape))[0]
+        a, b, c = turn @ a @ turn.T, turn @ b[:, None], c[None] @ turn.T
+    return {
+        "plant": {"G": control.ss(a, b, c, 0)},
+        "uncertainty": {"input": {"weight": "(s + 0.2)/(0.5s + 1)"}},
+        "performance": {"tracking": {"weight": "(s/2 + 0.05)/s"}},
+        "controllers": {"pi": {"type": "pid", "terms": "PI"}},
+    }
+
+
+def states() -> Iterator[Row]:
+    """Time a plant of 350 states against one of 35, from the matrices to the proved figures."""
+    rd.tune(rd.Study(**large_plant(10, False)), trials=3, jobs=1)
+    for flexible, name in ((False, "heated rod"), (True, "flexible structure")):
+        times = []
+        for count in (35, 350):
+            begin = time.process_time()
+            rd.tune(rd.Study(**large_plant(count, flexible)), jobs=1)
+            times.append(time.process_time() - begin)
+        note = f"{times[1]:.1f} s against {times[0]:.1f} s"
+        yield Row(f"PI on a {name}: 350 states over 35", times[1] / times[0], most=10, note=note)
+    # Windows gives the peak itself; elsewhere only `resource` knows it.
+    peak = getattr(psutil.Process().memory_info(), "peak_wset", None)
+    if peak is None:
+        import resource
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
+    yield Row("peak memory of this process, in GB", peak / 1e9, most=2)
+
+
 def seeds() -> Iterator[Row]:
     """Check the best known figures from five seeds and no starting values."""
     for name, controllers in BEST_KNOWN.items():
@@ -215,5 +263,5 @@ def seeds() -> Iterator[Row]:
 
 if __name__ == "__main__":
     parts = {"baseline": baseline, "whole": whole, "jobs": jobs, "growth": growth, "seeds": seeds}
-    parts |= {"plants": plants, "parameters": parameters}
+    parts |= {"plants": plants, "parameters": parameters, "states": states}
     sys.exit(run_parts(parts, __doc__))

@@ -3,7 +3,8 @@
 A figure of a sampled loop weighs the sampled plant with the uncertainty at the loop's own
 frequencies, up to Nyquist's. But the uncertainty of a continuous plant goes on above that, and
 the sampler folds it back. The bound that covers it too is kept beside the figure, as its peak
-beyond the band, and every verdict rests on that one.
+beyond the band, and every verdict rests on that one. For a measured plant the aliases are those of
+the model that was fitted to it.
 """
 
 from __future__ import annotations

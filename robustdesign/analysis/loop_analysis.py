@@ -164,7 +164,7 @@ def _notes(
     if in_band < 1 <= overall.upper:
         verdict = "is not" if robustly_stable is False else "may not be"
         notes.append(
-            f"The loop {verdict} robustly stable, although the figure of RS is below 1: "
-            f"beyond what that covers, it reaches {overall.upper:.4g} at frequency {overall.omega:.4g}."
+            f"The loop {verdict} robustly stable, although the figure of RS is below 1: beyond "
+            f"what that covers, it reaches {overall.upper:.4g} at frequency {overall.omega:.4g}."
         )
     return tuple(notes)

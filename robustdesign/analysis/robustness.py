@@ -67,9 +67,8 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
         notes.append("The figure is the peak over the band only, and changes with the band's ends.")
     fields: dict[str, Any] = {**peak.bounds(), "unbounded": bool(growth)}
     fields["on_data"] = loop.data is not None
-    unseen = peak_with_aliases(loop, requirement, peak) or peak_between_points(
-        loop, requirement, peak
-    )
+    further = [find(loop, requirement, peak) for find in (peak_with_aliases, peak_between_points)]
+    unseen = max(filter(None, further), key=lambda found: found[0].upper, default=None)
     if unseen:
         fields["beyond_band"] = unseen[0]
         notes.append(unseen[1])

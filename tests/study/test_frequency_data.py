@@ -157,3 +157,13 @@ def test_the_quick_test_of_a_large_plant_agrees_with_its_eigenvalues():
         assert quick.stable == check_stability(problem.open_loop, on_error(problem, K)).stable
         verdicts.append(quick.stable)
     assert True in verdicts and False in verdicts
+
+
+def test_a_sampled_controller_on_data_meets_the_aliases():
+    """Summed over the aliases of 1/(s+1), RS is 2.18; without them it is 0.32."""
+    measured = frd(lambda s: 1 / (s + 1), np.geomspace(0.01, 300, 200))
+    controllers = {"c": {"type": "transfer", "K": "0.5+0.3/s", "sample_time": 1}}
+    study = rd.Study(measured, controllers, uncertainty={"input": "0.1(s+1)^2/(0.03s+1)^2"})
+    result = rd.analyze(study, jobs=1)["c"]
+    assert result.stable and result.robustly_stable is not True
+    assert result.rs.beyond_band.upper == pytest.approx(2.18, rel=0.05)

@@ -41,7 +41,7 @@ def has_aliases(generalized: GeneralizedPlant) -> bool:
     Uncertain parameters alone do not count: `peak.boxes` samples each of their plants exactly.
     """
     dynamic = any(part.kind not in ("parameter", "performance") for part in generalized.parts)
-    return dynamic and generalized.is_sampled_data and generalized.open_loop.data is None
+    return dynamic and generalized.is_sampled_data
 
 
 @lru_cache(maxsize=64)
