@@ -6,6 +6,7 @@ thread, and would wait for ever for a task that Dask has given up.
 
 from __future__ import annotations
 
+import logging
 import pickle
 import queue
 import re
@@ -94,7 +95,13 @@ class Cluster(Workers):
 
     def close(self) -> None:
         """Disconnect, which cancels what is still queued."""
-        self._client.close()
+        # Dask logs a traceback if it is closed while it looks for a scheduler that is gone.
+        log = logging.getLogger("distributed.client")
+        disabled, log.disabled = log.disabled, True
+        try:
+            self._client.close()
+        finally:
+            log.disabled = disabled
 
     def _trials_of(self, future: Any) -> list[Trial] | None:
         """Return what a finished task gave; None if that was lost, and is being done again."""
