@@ -56,6 +56,9 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
     generalized, weights = closed.generalized_plant, closed.generalized_plant.column_weights
     systems, scalings = _systems(closed)
     cancelled, at_zero = scaling_at_zero(closed, band, systems[0].dt)
+    if len(systems) > 1 and not any(expansion.point == 0 for expansion in closed.expansions):
+        # A hold is realised with an integrator, which M does not show.
+        cancelled += [closed.expansion(0j)] * (not generalized.is_all_sampled)
     if at_zero is not None:
         rows, columns = at_zero.systems(generalized)
         systems[0] = rows @ systems[0]

@@ -36,7 +36,7 @@ class Arcs:
         self._bends = np.where(np.isfinite(bends), bends, 1.0)
         self._tops = np.clip(np.nan_to_num((self._bends / (self._bends - 1)).real), 0.01, 0.99)
         swings = np.abs(_along(self._tops, self._bends))
-        self._unresolved = ~(swings < _WIDEST).all(axis=0)
+        self._unresolved = np.asarray(~(swings < _WIDEST).all(axis=0))
 
     def frequencies(self) -> RealArray:
         """Return frequencies inside the gaps that show every arc: more where it is bent."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from loop.loops import make_problem, on_error, structured
+from loop.loops import WOOD_BERRY, WOOD_BERRY_PI, make_problem, on_error, structured
 
 from robustdesign import Full
 from robustdesign.analysis import analyze_loop, peak_figure
@@ -156,3 +156,14 @@ def test_a_large_plant_is_proved():
     gain = (1 + 0.5 / s) * ((100 * modes[0] * modes[10]) / (s[:, None] - poles)).sum(axis=1)
     peak = figure(problem, on_error(problem, "1+0.5/s"), "peaks.S")
     assert_proved(peak, np.abs(1 / (1 + gain)).max())
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_determinant_over_the_fewest_signals_is_that_of_the_loop(transposed):
+    problem = make_problem(WOOD_BERRY)
+    feedback = read_matrix(WOOD_BERRY_PI).realize({})
+    closed = problem.open_loop.feedback(feedback)
+    s = np.array([0.3j, 0.1 + 2j])
+    gain = np.einsum("ijn,jkn->nik", problem.open_loop.at(s), feedback.at(s))
+    found = ContinuousFactor(closed.transposed() if transposed else closed).log_f(s)
+    assert np.exp(found) == pytest.approx(np.linalg.det(np.eye(2) + gain))

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustdesign.common.arrays import RealArray
 from robustdesign.numerics.stacks import inverse, product
 from robustdesign.systems.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
@@ -100,30 +101,34 @@ def _with_channels(system: LinearSystem, kept: np.ndarray) -> LinearSystem:
     return replace(system, b=system.b[:, cols], c=system.c[rows], d=d, delays=system.delays[kept])
 
 
-def _without_twins(system: LinearSystem) -> LinearSystem:
-    """Drop each channel whose signal is a sum of those that others delay by the same time."""
+def independent_signals(signals: RealArray) -> tuple[np.ndarray, RealArray]:
+    """Return the fewest rows of `signals`, and the sums of those that give every row."""
     from scipy.linalg import qr
 
+    rows = signals / np.maximum(np.abs(signals).max(axis=0), 1e-300)
+    sizes = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    r, order = qr((rows / sizes[:, None]).T, mode="r", pivoting=True)
+    rank = int((np.abs(r.diagonal()) > _DEPENDENT).sum())
+    if rank in (0, len(rows)):
+        return np.arange(len(rows)), np.eye(len(rows))
+    kept, others = order[:rank], order[rank:]
+    shares = np.linalg.solve(r[:rank, :rank], r[:rank, rank:]).T
+    sums = np.eye(len(rows))[:, kept]
+    sums[others] = shares * (np.abs(shares) > _DEPENDENT) * sizes[others, None] / sizes[kept]
+    return kept, sums
+
+
+def _without_twins(system: LinearSystem) -> LinearSystem:
+    """Drop each channel whose signal is a sum of those that others delay by the same time."""
     (p, q), delays = system.shape, system.delays
     signals = np.hstack([system.c[p:], system.d[p:]])
-    # Each channel's delayed signal in terms of those that are kept.
-    sums, kept = np.eye(len(delays)), np.ones(len(delays), bool)
+    merge, kept = np.eye(q + len(delays)), np.ones(len(delays), bool)
     lengths, counts = np.unique(delays, return_counts=True)
     for group in (np.flatnonzero(delays == length) for length in lengths[counts > 1]):
-        rows = signals[group] / np.maximum(np.abs(signals[group]).max(axis=0), 1e-300)
-        sizes = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-        r, order = qr((rows / sizes[:, None]).T, mode="r", pivoting=True)
-        rank = max(1, np.count_nonzero(np.abs(r.diagonal()) > _DEPENDENT))
-        if rank < len(group) and r[0, 0]:
-            shares = np.linalg.solve(r[:rank, :rank], r[:rank, rank:]).T
-            shares *= (
-                (np.abs(shares) > _DEPENDENT) * sizes[order[rank:], None] / sizes[order[:rank]]
-            )
-            sums[np.ix_(group[order[rank:]], group[order[:rank]])] = shares
-            kept[group[order[rank:]]] = False
+        own, sums = independent_signals(signals[group])
+        merge[np.ix_(q + group, q + group[own])] = sums
+        kept[np.delete(group, own)] = False
     if kept.all():
         return system
-    merge = np.eye(q + len(delays))
-    merge[q:, q:] = sums
     merged = replace(system, b=system.b @ merge, d=system.d @ merge)
     return _with_channels(merged, np.flatnonzero(kept))

@@ -11,12 +11,14 @@ falls by a factor of 65,000 each time an interval is halved.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.stacks import log_determinant
+from robustdesign.numerics.stacks import apply, log_determinant
+from robustdesign.peak.intervals.channels import independent_signals
 from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
@@ -70,9 +72,27 @@ class ContinuousFactor:
         (p, q), delays = self.system.shape, self.system.delays
         if not len(delays):
             return np.zeros(len(s), complex)
-        loop = self.opened.at(s, slice(p, None), slice(q, None)) * np.exp(-delays[:, None] * s)
+        lags = np.exp(-delays[:, None] * s)
+        by_rows, kept, sums = self._fewest_signals
+        if by_rows:
+            loop = (self.opened.at(s, p + kept, slice(q, None)) * lags).swapaxes(0, 1)
+        else:
+            loop = self.opened.at(s, slice(p, None), q + kept) * lags[:, None]
+        loop = apply(sums.T, loop)
         phases, logs = log_determinant(loop)
         return np.asarray(logs + 1j * np.angle(phases))
+
+    @cached_property
+    def _fewest_signals(self) -> tuple[bool, np.ndarray, RealArray]:
+        """Whether H22 has fewer independent rows or columns, those, and the sums that give all.
+
+        A plant with a delay in each element has many channels, but they share its few inputs or
+        outputs. By ``det(I - A B) = det(I - B A)``, f needs only as many.
+        """
+        (p, q), (_, b, c, d) = self.system.shape, self.system.matrices
+        rows = independent_signals(np.hstack([c[p:], d[p:, q:]]))
+        columns = independent_signals(np.vstack([b[:, q:], d[p:, q:]]).T)
+        return (True, *rows) if len(rows[0]) < len(columns[0]) else (False, *columns)
 
     def on_circles(self, centers: ComplexArray, radii: RealArray) -> CircleBound:
         """Bound f and ``f M`` on each circle; not finite where that fails."""
