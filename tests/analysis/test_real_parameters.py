@@ -373,3 +373,25 @@ def test_the_tuner_sees_a_dead_time_as_the_analysis_does():
     for e, theta in ((-1, 2), (1, 4.5)):
         truth = (0.5 + 0.06 / s) / (1 + first_order(1, 10, theta, s) * 2 * (1 + 1 / (8 * s)))
         assert m[1, 1] + m[1, 0] * e * m[0, 1] / (1 - m[0, 0] * e) == approx(truth)
+
+
+@pytest.mark.parametrize("weight", ["(s/2+0.05)/s", "(s/9+0.5)/s"])
+def test_sampled_performance_is_proved_down_to_frequency_zero(weight):
+    """Held for 1, k exp(-theta s)/(tau s + 1) with theta below 1 is (b0 z + b1)/(z (z - a))."""
+    ranges = {"k": (1, 20), "theta": (0.5, 60)}
+    loop = "k exp(-theta*s)/(4s+1)", "1+0.25/s", ranges, 1
+    rp = figure("rp.p", *loop, performance={"p": {"weight": weight}})
+    s = 1j * np.geomspace(1e-5, np.pi, 3000)
+    z, a = np.exp(s), math.exp(-0.25)
+    gain = np.abs(0.5 + 0.05 / s if "0.05" in weight else 1 / 9 + 0.5 / s)
+
+    def worst(share):
+        k, theta = np.meshgrid(
+            *(n + h * share * np.linspace(-1, 1, 9) for n, h in ((1, 0.2), (0.5, 0.3)))
+        )
+        late = np.exp(-0.25 * (1 - theta[..., None]))
+        plant = k[..., None] * ((1 - late) * z + late - a) / (z * (z - a))
+        return (gain / np.abs(1 + plant * (1 + 0.125 * (z + 1) / (z - 1)))).max()
+
+    assert_encloses(rp, worst(1 / rp.lower))
+    assert_encloses(rp.worst_gain, worst(1))

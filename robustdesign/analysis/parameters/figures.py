@@ -18,6 +18,7 @@ from robustdesign.loop.closed_loop import ClosedLoop
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Requirement
 from robustdesign.peak.boxes import Question, divide_box
+from robustdesign.peak.boxes.search import WORK
 from robustdesign.ssv import Block, Real, mu
 
 _FEW_PARAMETERS = 3
@@ -50,7 +51,7 @@ class BoxFigure:
             loop, requirement, self._space, band
         )
         self._gap = _GAP_OF_FEW if len(self._space.names) <= _FEW_PARAMETERS else _GAP_OF_MANY
-        self._found = divide_box(self._model, question, self._gap)
+        self._found = divide_box(self._model, question, self._gap, 1.0 if jumps else WORK)
         if jumps:
             self._found = self._found._replace(upper=math.inf, shortfall=self._doubt)
 

@@ -61,4 +61,4 @@ def with_real_delays(generalized: GeneralizedPlant, problem: Problem) -> General
     if not covers or generalized.column_weights is not None:
         return generalized
     given = {field.name: getattr(generalized, field.name) for field in fields(generalized)}
-    return _RealDelays(**given | {"parts": tuple(parts)}, covers=tuple(covers))
+    return replace(_RealDelays(**given), parts=tuple(parts), covers=tuple(covers))

@@ -97,7 +97,7 @@ class DelayPaths:
         self.owners = box.owners[signals[(signals >= n) & ~lags[signals].any(axis=1)] - n]
         count, n = len(self.owners), self.n_states
         joins = reach(self._matrix[: count + n, : count + n])[count:, count:]
-        groups = np.unique(joins & joins.T, axis=0) if n else []
+        groups: Any = np.unique(joins & joins.T, axis=0) if n else []
         self._coupled = [np.flatnonzero(group) for group in groups if group.sum() > 1]
         through = self._matrix[count + n :, :count] @ reach(self._matrix[:count, :count]) != 0
         feedthrough = through @ (self._matrix[:count, count + n :] != 0)

@@ -219,7 +219,8 @@ def turn(angle: Any) -> Any:
         return np.exp(-1j * angle)
     centre = np.exp(-1j * angle.centre)
     terms = np.concatenate([centre[None], -1j * centre * angle.slopes])
-    radius = angle.sway**2 / 2 + angle.radius
+    # The last factor makes the bound hold for complex variables too, while the angle is small.
+    radius = (angle.sway**2 / 2 + angle.radius) * (1 + np.minimum(angle.sway + angle.radius, 0.5))
     # Over a wide arc the unit disc is the smaller enclosure.
     wide = ~(radius < 1)
     return Enclosure(np.where(wide, 0, terms), np.where(wide, 1.0, radius))

@@ -24,7 +24,6 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.peak.boxes.cells import Cells, ParameterBox, distinct
-from robustdesign.peak.boxes.continuous import enclose_response
 from robustdesign.peak.boxes.delay_paths import DelayPaths
 from robustdesign.peak.boxes.enclosure import (
     Enclosure,
@@ -37,6 +36,7 @@ from robustdesign.peak.boxes.enclosure import (
 )
 from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
 from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
+from robustdesign.peak.boxes.sampled_weights import SampledWeights
 from robustdesign.ssv.blocks import Block, structure_of
 from robustdesign.systems.state_space import LinearSystem
 
@@ -45,6 +45,7 @@ _MOST_OF_A_PATH = 3
 # The parts of a sample on which a delay of many pieces is enclosed. Fast modes act early.
 _PARTS = np.array([0.0, 0.1, 0.4, 1.0])
 _WHOLE = 1e-9
+_SMALL_ANGLE = 0.5
 
 
 class SampledModel:
@@ -71,7 +72,7 @@ class SampledModel:
         edges: RealArray,
     ) -> None:
         self.box, self.blocks, self.edges = box, tuple(blocks), edges
-        self._paths, self._weights, self._dt = paths, weights, dt
+        self._paths, self._weights, self._dt = paths, SampledWeights(*weights, dt), dt
         self.work = 0.0
         self._moving = np.flatnonzero(paths.counts.any(axis=1))
         self._used = np.flatnonzero(box.repeats[: box.count])
@@ -100,12 +101,15 @@ class SampledModel:
 
     @property
     def reaches_zero(self) -> bool:
-        """Whether frequency 0 can be enclosed: an integrator that cancels there prevents it."""
-        if self.blocks and any((weight.poles() == 0).any() for weight in self._weights):
-            return False
-        nominal = self._equations_at(np.zeros(1), np.zeros((1, self.box.count)))
+        """Whether frequency 0 can be enclosed: an integrator that cancels there may prevent it."""
+        deltas = self.box.clipped(np.random.default_rng(0).uniform(0.01, 0.03, (1, self.box.count)))
         with np.errstate(all="ignore"):
-            return bool(self._solved(Enclosure.line(nominal, 0.0)).found[0])
+            equations = self._equations_at(self.edges[:3], deltas)
+            solved = self._solved(Enclosure.line(equations, 0.0))
+        if not (solved.found[0] and self.blocks):
+            return bool(solved.found[0])
+        rows = np.abs(solved.centre[:, self._weights.integrated]).sum(axis=2)
+        return self._weights.can_reach_zero and bool((rows[0] <= 1e-7 * rows[2]).all())
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the logarithm of the determinant of the loop's equations.
@@ -122,11 +126,7 @@ class SampledModel:
 
     def matrix(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the M that `blocks` see, with frequency first."""
-        left, right = (
-            np.moveaxis(weight.response(omega.ravel()), -1, 0).reshape(*omega.shape, *weight.shape)
-            for weight in self._weights
-        )
-        return np.asarray(left @ self._solved(self._equations_at(omega, deltas)) @ right)
+        return self._weights.at(omega, self._solved(self._equations_at(omega, deltas)))
 
     def suggestions(self, omega: RealArray) -> RealArray:
         """Return zeros: with no M that holds the parameters, there is no bound to ask."""
@@ -209,13 +209,16 @@ class SampledModel:
         early, late = advances[:, first]
         sampled = self._sampled(plant, along((late + early) / 2, (late - early) / 2, variables))
         low, high = cells.low[:, :1, None], cells.high[:, :1, None]
+        low = np.where((low == 0) & bool(self.blocks), -high, low)  # As the weights need it.
         omega = Enclosure.line((low + high) / 2, (high - low) / 2, 0, count)
         self.work += 40 * len(first) * len(self._paths.rows) * (1 + 0.01 * plant.shape[2] ** 2)
         fewest, most = steps[:, :, self._paths.row_paths, None]
         whole = Enclosure(
             Enclosure.line((fewest + most) / 2, 0, 0, count).terms, (most - fewest) / 2
         )
-        return self._equations(omega, sampled[which], whole)
+        equations = self._equations(omega, sampled[which], whole)
+        far = (low < 0) & (high * self._dt * (1 + most.max(axis=1, keepdims=True)) > _SMALL_ANGLE)
+        return Enclosure(equations.terms, np.where(far, math.inf, equations.radius))
 
     def _equations_at(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         flat = deltas.reshape(-1, self.box.count)
@@ -265,13 +268,8 @@ class SampledModel:
 
     def _weighted(self, solved: Enclosure, cells: Cells) -> Enclosure:
         """Return M, from the enclosure of ``v -> z``."""
-        sides = []
-        for weight in self._weights:
-            side = enclose_response(weight, cells.low[:, 0], cells.high[:, 0])
-            others = np.zeros((self._variables - 1, *side.shape))
-            sides.append(Enclosure(np.concatenate([side.terms, others]), side.radius))
         self.work += 1500 + 30 * len(cells)
-        return sides[0] @ solved @ sides[1]
+        return self._weights.on(cells.low[:, 0], cells.high[:, 0], solved)
 
     def _axes(self, cells: Cells, row_scales: RealArray | None) -> NDArray[np.intp]:
         """Choose the direction that alone spreads M most, or with no `row_scales` the equations."""

@@ -39,6 +39,7 @@ _SLACKS = ((2e-4, 3e5), (2e-3, 5e5))
 _WORK_A_ROUND = 1e5
 _NARROWEST = 1e-11
 _HOPELESS = 1e9
+_LOW_ENOUGH = 0.05
 
 
 class BoxPeak(NamedTuple):
@@ -80,7 +81,7 @@ class _BoxSearch:
     def __init__(self, model: BoxModel, question: Question, gap: float, work: float) -> None:
         self._model, self._question, self._gap = model, question, gap
         self._work, self._budget = work, Budget(work)
-        self._plants = PlantSearch(model, question)
+        self._plants, self._least = PlantSearch(model, question), 0.0
         self._slack, self._cause, self._counted = 0.0, "", model.work
 
     def run(self) -> BoxPeak:
@@ -110,7 +111,10 @@ class _BoxSearch:
             return peak
         if peak.worst is None and not self._cause:
             return peak
-        return peak._replace(shortfall=self._cause or "the bounds for the complex blocks differ")
+        cause = "the bounds for the complex blocks differ"
+        if level == self._least:
+            cause = "the loop tolerates many times the stated uncertainty"
+        return peak._replace(shortfall=self._cause or cause)
 
     def _level(self) -> float:
         """Count the work, and return the level to test next."""
@@ -123,7 +127,10 @@ class _BoxSearch:
             self._cause = self._cause or self._budget.cause
             doubling = 0.03 * self._work if self._budget.left <= 0 else 2e4
             self._slack = max(self._slack, asked) * 2 ** min(work / doubling, 3)
-        return self._plants.reached * (1 + self._slack)
+        if self._question.share is None and not self._plants.found_any and done > _SLACKS[0][1]:
+            # Nothing does harm, and it matters little how many times over the set is tolerated.
+            self._least = min(max(self._least, self._plants.reached) * 4, _LOW_ENOUGH)
+        return max(self._plants.reached * (1 + self._slack), self._least)
 
     def _divided(self, cells: Cells, axes: np.ndarray) -> Cells:
         """Halve the cells. If floating point leaves one no room, the slack widens instead."""

@@ -92,6 +92,11 @@ class PlantSearch:
         """No level below this can be proved. It counts complex blocks by their upper bound."""
         return max(self._level, 1 / self.crossing.share if self.crossing else 0.0)
 
+    @property
+    def found_any(self) -> bool:
+        """Whether any plant is known to reach a level at all."""
+        return self.reached > self._floor
+
     def probe(self, cells: Cells, follow: bool) -> None:
         """Look for worse plants in cells that could not be cleared, which come worst first."""
         chosen = self._some(cells, _PROBED_CELLS)
