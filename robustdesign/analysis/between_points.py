@@ -13,7 +13,7 @@ import numpy as np
 from robustdesign.analysis.peaks import TOLERANCE, PeakBounds
 from robustdesign.analysis.results import Peak
 from robustdesign.common.arrays import RealArray
-from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
 from robustdesign.loop.frequencies import across_resonances
 from robustdesign.loop.problem import Requirement
 from robustdesign.ssv import mu
@@ -30,9 +30,21 @@ def peak_between_points(
     """Return the peak between the points and a note; None if it is no higher than `figure`."""
     if loop.data is None or requirement.kind not in ("rs", "rp", "np"):
         return None
-    closed = loop.closed(requirement)
-    generalized = closed.generalized_plant
-    low, high = loop.whole if requirement.kind == "rs" else loop.band
+    band = loop.whole if requirement.kind == "rs" else loop.band
+    upper, where = peak_on_arcs(loop.closed(requirement), band)
+    if upper <= figure.upper * (1 + 2 * TOLERANCE):
+        return None
+    note = (
+        f"The figure is that of the measured points. Between them {requirement.kind.upper()} "
+        f"reaches about {upper:.4g}, at {where:.4g}, and the verdict rests on that."
+    )
+    return Peak(upper=upper, lower=figure.lower, omega=where, certified=False), note
+
+
+def peak_on_arcs(closed: Interconnection, band: tuple[float, float]) -> tuple[float, float]:
+    """Return the highest bound on mu that is found along the arcs, and its frequency."""
+    loop, generalized, (low, high) = closed.loop, closed.generalized_plant, band
+    assert loop.data is not None
 
     def bounds(omega: RealArray) -> RealArray:
         values = closed.response(omega.ravel())
@@ -55,10 +67,4 @@ def peak_between_points(
         upper, where = max((upper, where), (values.max(), omega.flat[values.argmax()]))
         rows, best = np.arange(len(omega)), values.argmax(axis=1)
         lefts, rights = (omega[rows, np.clip(best + k, 0, len(_SHARES) - 1)] for k in (-1, 1))
-    if upper <= figure.upper * (1 + 2 * TOLERANCE):
-        return None
-    note = (
-        f"The figure is that of the measured points. Between them {requirement.kind.upper()} "
-        f"reaches about {upper:.4g}, at {where:.4g}, and the verdict rests on that."
-    )
-    return Peak(upper=upper, lower=figure.lower, omega=where, certified=False), note
+    return float(upper), float(where)

@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustdesign.analysis.between_points import peak_on_arcs
 from robustdesign.analysis.evidence import gain_case
 from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
 from robustdesign.analysis.peak_searches import FrequencySummit
@@ -42,9 +43,10 @@ def robust_gain(
 
     `rs`, `nominal` and `robust` are the loop's RS, and the NP and RP of that performance.
     """
-    if nominal.upper >= gain or robust.upper == math.inf:
-        cause = f"The nominal gain, {nominal.upper:.4g}, is not below {gain:g}."
-        if nominal.upper < gain:
+    highest = (nominal.beyond_band or nominal).upper
+    if highest >= gain or robust.upper == math.inf:
+        cause = f"The nominal gain, {highest:.4g}, is not below {gain:g}."
+        if highest < gain:
             cause = "Under any uncertainty at all the gain has no bound."
         return RobustGain(
             gain=gain,
@@ -58,7 +60,7 @@ def robust_gain(
         with suppress(NoProof):
             figure = BoxFigure(loop, requirement, loop.band, Question(gain=gain))
             found = figure.peak, figure.perturbation()
-    peak, perturbation = found or _by_root(loop, requirement, gain, nominal.upper / gain, rs.lower)
+    peak, perturbation = found or _by_root(loop, requirement, gain, highest / gain, rs.lower)
     case = None if perturbation is None else gain_case(loop, requirement, perturbation, gain)
     if rs.worst_case and (case is None or rs.worst_case.size < case.size):
         case = rs.worst_case
@@ -91,7 +93,10 @@ def _by_root(
             scales = np.diag(np.where(is_performance, 1 / gain, share))
             left = generalized.left.wired(scales, np.eye(generalized.left.n_inputs))
             closed = Interconnection(loop, replace(generalized, left=left))
-            tried[share] = FrequencySummit(closed, find_peak(closed, loop.band, []))
+            peak = find_peak(closed, loop.band, [])
+            if loop.data is not None:
+                peak = peak._replace(upper=max(peak.upper, peak_on_arcs(closed, loop.band)[0]))
+            tried[share] = FrequencySummit(closed, peak)
         return tried[share]
 
     def excess(share: float) -> float:

@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustdesign.analysis.between_points import peak_on_arcs
 from robustdesign.analysis.evidence import gain_case, weighted_gain
 from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
 from robustdesign.analysis.peaks import TOLERANCE, find_peak
@@ -51,20 +52,27 @@ def find_worst_gain(
     inner = [loop.inner_frequency(omega) for omega in likely]
     search.raise_to(np.union1d(loop.grid(loop.density / 2), np.clip(inner, *loop.band)))
     upper, certified = search.proved()
-    gain = WorstGain(upper=upper, lower=0.0, omega=search.omega, certified=False)
-    if (perturbation := search.perturbation()) is None:
-        return gain, ()
+    perturbation, omega = search.perturbation(), search.omega
+    notes: tuple[str, ...] = ()
+    if loop.data is not None and upper < math.inf:
+        between = search.on_arcs()
+        if between > upper * (1 + 2 * TOLERANCE):
+            notes = (f"The upper bound is reached between the points, at {search.omega:.4g}.",)
+            upper = between
+    gain = WorstGain(upper=upper, lower=0.0, omega=omega, certified=False)
+    if perturbation is None:
+        return gain, notes
     case = worst_case(loop.problem, perturbation)
     lower = weighted_gain(loop, requirement, perturbation, case.parameters)
     if not lower < math.inf:
-        return gain, ()
+        return gain, notes
     return WorstGain(
         upper=max(upper, lower),
         lower=lower,
         omega=perturbation.omega,
         certified=certified,
         worst_case=case.model_copy(update={"check": f"the weighted gain is {lower:.6g}"}),
-    ), ()
+    ), notes
 
 
 def gain_with_aliases(loop: ClosedLoop, requirement: Requirement, gain: WorstGain) -> WorstGain:
@@ -108,16 +116,30 @@ class _GainSearch:
         loop, skewed = self._closed.loop, matrices * self._row_scales()[:, None, None]
         return mu(skewed, self._generalized.blocks, loop.solver, lower, jobs=loop.jobs)
 
+    def _skewed(self) -> Interconnection:
+        weight = self._generalized.left
+        left = weight.wired(np.diag(self._row_scales()), np.eye(weight.n_inputs))
+        return Interconnection(self._closed.loop, replace(self._generalized, left=left))
+
+    def on_arcs(self) -> float:
+        """Raise the gain to what a measured plant needs between its points, and return it."""
+        for _ in range(_STEPS):
+            if not 0 < self.gain < math.inf:
+                return self.gain
+            upper, omega = peak_on_arcs(self._skewed(), self._closed.loop.band)
+            if upper <= 1:
+                return self.gain
+            self.raise_to(np.array([omega]))
+        return math.inf
+
     def proved(self) -> tuple[float, bool]:
         """Return a gain that no frequency of the band needs to pass, and whether that is proved."""
-        loop, weight = self._closed.loop, self._generalized.left
+        loop = self._closed.loop
         for _ in range(_ROUNDS):
             self._zoom()
             if not 0 < self.gain < math.inf:
                 return self.gain, False
-            left = weight.wired(np.diag(self._row_scales()), np.eye(weight.n_inputs))
-            skewed = Interconnection(loop, replace(self._generalized, left=left))
-            peak = find_peak(skewed, loop.band, [])
+            peak = find_peak(self._skewed(), loop.band, [])
             if peak.upper <= 1:
                 return self.gain, peak.certified
             if not self.raise_to(np.array([loop.inner_frequency(peak.omega)])):

@@ -57,6 +57,18 @@ def test_a_peak_between_the_points_bears_on_the_verdict():
     )
 
 
+def test_the_worst_gain_and_robgain_cover_a_peak_between_the_points():
+    plant = {"G": frd(lambda s: 1 / (s + 1) ** 3, OMEGA[::4])}
+    aims = {"S": {"weight": 0.1, "robgain": [2.0, 1.0]}}
+    figure = analyzed(plant, K="7", weight=0.03, performance=aims).rp["S"]
+    loop = 7 / (1j * np.linspace(1, 2, 10**4) + 1) ** 3
+    distance, radius = np.abs(1 + loop), 0.03 * np.abs(loop)
+    assert figure.worst_gain.upper == pytest.approx((0.1 / (distance - radius)).max(), rel=0.05)
+    share = ((distance - 0.1 / 2.0) / radius).min()
+    assert figure.robgain[0].tolerated_percent == pytest.approx(100 * share, rel=0.1)
+    assert (0.1 / distance).max() > 1 and figure.robgain[1].tolerated_percent == 0
+
+
 VALUES, HERTZ = lag(1j * OMEGA), OMEGA / (2 * np.pi)
 DECIBELS, DEGREES = 20 * np.log10(np.abs(VALUES)), np.angle(VALUES, deg=True)
 
