@@ -128,9 +128,13 @@ def _analyze(
     if model is not None:
         controller = near(controller, *rest_of(model))
     try:
-        loop = analyze_loop(problem, controller, solver=solver, jobs=jobs, brief=True)
+        # The worst gain is all that is asked of a system without a controller.
+        brief = problem.has_controller
+        loop = analyze_loop(problem, controller, solver=solver, jobs=jobs, brief=brief)
     except InputError as error:  # A sample time that this plant does not share, for one.
         return LoopAnalysis(stable=None, reason=f"{_NOT_ANALYSED}: {error.cause}")
+    if not problem.has_controller:
+        return loop.model_copy(update={"peaks": {}, "margins": None, "sensitivities": None})
     peaks = dict(loop.peaks)
     for name, requirement in problem.peaks.items():
         if held and loop.stable and name not in peaks:  # A limit may name any of them.

@@ -32,7 +32,7 @@ def study_cases(source: str) -> list[Case]:
         return [
             _case(setup, f"{controller}, {performance or 'RS'}", controller, performance)
             for controller in setup.structures
-            for performance in list(setup.table.performance) or [""]
+            for performance in list(setup.problem.rp) or [""]
             if performance or setup.problem.has_uncertainty
         ]
 

@@ -52,6 +52,8 @@ def answer(results: Results) -> Answer:
     if best.type == FREE_FORM and fixed:
         price = mu_value(_merit(results[fixed[0]], results)[1])
         detail += f" The best fixed structure is {fixed[0]}, with {price}."
+    if best.plant_set and best.plant_set.left_out:
+        detail += f" Not analysed, for its other signals: {', '.join(best.plant_set.left_out)}."
     if best.control_system and not _is_safe(best.control_system, results):
         caution = "But its rounded settings are not: keep more digits, or tune for a wider margin."
         return Answer(name, Finding("bad", f"Use {name}, but not rounded.", f"{detail} {caution}"))
@@ -59,6 +61,9 @@ def answer(results: Results) -> Answer:
         return Answer(
             name, Finding("doubt", f"Use {name}, with care.", f"{detail} But it {state.detail}.")
         )
+    if best.control_system and (typed := standing(best.control_system, results)).grade != "good":
+        caution = f"But as rounded it {typed.detail}: keep more digits, or tune for a wider margin."
+        return Answer(name, Finding("doubt", f"Use {name}, with care.", f"{detail} {caution}"))
     return Answer(name, Finding("good", f"Use {name}.", " ".join([detail, *_met(best, results)])))
 
 
@@ -82,13 +87,15 @@ def _met(result: ControllerResult, results: Results) -> list[str]:
 def _of_system(system: ControllerResult, results: Results) -> Finding:
     """Say whether a system that has no controller is stable, and how large its gain can be."""
     state = standing(system, results)
-    gains = []
-    for figure in system.rp.values():
-        gain = figure.worst_gain or figure
-        how = "proved" if gain.certified else "not proved"
+    gains, loops = [], system.by_plant
+    for name in system.rp if all(loop.stable for loop in loops.values()) else ():
+        each = {plant: loop.rp[name].worst_gain or loop.rp[name] for plant, loop in loops.items()}
+        plant = max(each, key=lambda plant: each[plant].upper)
+        gain, where = each[plant], f", on {plant}," * (len(loops) > 1)
+        how = "proved" if all(found.certified for found in each.values()) else "not proved"
         if gain.upper < math.inf:
             gains.append(
-                f"Its worst gain is at least {number(gain.lower)} and at most "
+                f"Its worst gain{where} is at least {number(gain.lower)} and at most "
                 f"{number(gain.upper)} ({how}), at {frequency(gain.omega, results.time_unit)}."
             )
     return Finding(state.grade, f"The system is {state.claim}.", " ".join(gains))
@@ -123,8 +130,10 @@ def _merit(result: ControllerResult, results: Results) -> tuple[str, float]:
     if result.scenarios:
         return "the least error in the scenarios", _relative_error(result, results)
     if results.has_uncertainty:
-        return "the widest margin", -result.tolerated_percent
-    peak = result.peaks["S"].upper if "S" in result.peaks else math.inf
+        margin = min(loop.tolerated_percent for loop in result.by_plant.values())
+        return "the widest margin", -margin
+    loops = result.by_plant.values()
+    peak = max(loop.peaks["S"].upper if "S" in loop.peaks else math.inf for loop in loops)
     return f"the lowest peak of S, {number(peak)}", peak
 
 
@@ -141,7 +150,7 @@ def _relative_error(result: ControllerResult, results: Results) -> float:
 
 def _safety(result: ControllerResult, results: Results) -> str:
     plants = result.by_plant.values()
-    where = f" on all {len(plants)} plants" if len(plants) > 1 else ""
+    where = {1: "", 2: " on both plants"}.get(len(plants), f" on all {len(plants)} plants")
     if any(peak.on_data for loop in plants for peak in loop.peaks.values()):
         where += ", on the measured data,"
     if not results.has_uncertainty:

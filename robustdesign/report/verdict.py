@@ -1,7 +1,7 @@
 """What the figures of a controller mean, in plain words."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from robustdesign.analysis import LoopAnalysis, Peak, PeakAnalysis, WorstCase
@@ -47,11 +47,14 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
     else:
         found = [Finding("good", "Stable.", "The study states no uncertainty.")]
     found += [_specification(name, result, results) for name in _specified(result, results)]
+    nominal, *others = result.by_plant
+    if others:
+        found = [replace(each, claim=f"On {nominal}: {each.claim}") for each in found]
     for plant, loop in list(result.by_plant.items())[1:]:
         state = _standing_on(loop, results)
         if state.grade != "good":
             found.append(
-                Finding(state.grade, f"On {plant}: {state.claim}.", _figures(loop, results))
+                Finding(state.grade, f"On {plant}: {state.claim}.", _figures([loop], results))
             )
     found += warnings(result)
     if result.tuning is not None and not result.tuning.feasible:
@@ -143,7 +146,9 @@ def of_rounded(settings: RoundedSettings, results: Results) -> Finding:
         for block in settings.blocks
         if block.gain_margin
     ]
-    detail = " ".join([_figures(settings, results), *margins])
+    if margins and len(settings.by_plant) > 1:
+        margins.insert(0, f"On {next(iter(settings.by_plant))} alone:")
+    detail = " ".join([_figures(list(settings.by_plant.values()), results), *margins])
     return Finding(state.grade, f"As rounded: {state.claim}.", detail)
 
 
@@ -154,16 +159,21 @@ def of_design(result: ControllerResult, design: FrontDesign) -> str:
     return ", ".join(f"{quantity} = {number(value)}" for quantity, value in pairs) + "."
 
 
-def _figures(loop: LoopAnalysis, results: Results) -> str:
-    if loop.rs is None:
-        return sentence(loop.reason)
+def _figures(loops: list[LoopAnalysis], results: Results) -> str:
+    """State each figure at its worst over the loops."""
+    for loop in loops:
+        if loop.rs is None:
+            return sentence(loop.reason)
     parts = []
     if results.has_uncertainty:
-        tolerated = percent_at_least(loop.tolerated_percent)
-        parts.append(f"tolerates {tolerated} of the stated uncertainty ({_evidence(loop.rs)})")
-    parts += [f"RP {name} {mu_value(overall(rp).upper)}" for name, rp in loop.rp.items()]
-    if "S" in loop.peaks:
-        parts.append(f"peak of S {number(loop.peaks['S'].upper, 3)}")
+        tolerated = percent_at_least(min(loop.tolerated_percent for loop in loops))
+        kinds = (_evidence(loop.rs) for loop in loops if loop.rs)
+        evidence = next((kind for kind in kinds if kind != "proved"), "proved")
+        parts.append(f"tolerates {tolerated} of the stated uncertainty ({evidence})")
+    for name in loops[0].rp:
+        parts.append(f"RP {name} {mu_value(max(overall(loop.rp[name]).upper for loop in loops))}")
+    if peaks := [loop.peaks["S"].upper for loop in loops if "S" in loop.peaks]:
+        parts.append(f"peak of S {number(max(peaks), 3)}")
     return sentence("; ".join(parts))
 
 

@@ -39,13 +39,18 @@ class RoundedSettings(SetAnalysis):
     ----------
     form : {"ideal", "series", "parallel"}
     blocks : list of BlockSettings
-    others : dict
-        The remaining parameters, such as set-point weights, rounded too.
+    others, units : dict
+        The remaining parameters, such as set-point weights, rounded too. No span or time unit of
+        the control system applies to them, so `units` gives each one's own.
+    predictor_delays : dict
+        The dead times of a Smith predictor, if the blocks act behind one, in the study's unit.
     """
 
     form: Literal["ideal", "series", "parallel"]
     blocks: list[BlockSettings]
     others: dict[str, float] = {}
+    units: dict[str, str] = {}
+    predictor_delays: dict[str, float] = {}
 
 
 class FrontDesign(Record):

@@ -48,6 +48,12 @@ def rounded_settings(
         **dict(found) | {"sensitivities": None},
         form=form,
         others=others,
+        units={key: family.parameters[key].unit_in(setup.table.time_unit) for key in others},
+        predictor_delays={
+            key: value
+            for key, value in exact.items()
+            if key.startswith("delay") and not isinstance(value, list)
+        },
         blocks=[
             BlockSettings(
                 measurement=loop.measurement,

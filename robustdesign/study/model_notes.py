@@ -9,13 +9,25 @@ from robustdesign.study.setup import Setup
 
 
 def model_notes(setup: Setup) -> list[str]:
-    """Return the doubts about typed coefficients, and the variables of files that are not used."""
+    """Return the doubts about typed coefficients, and whatever is stated and not used."""
     notes = list(setup.problem.plant.notes)
     for name, other in setup.problem.others.items():
         notes += [f"Plant {name}: {note}" for note in other.plant.notes if note not in notes]
     for key, value in _weights(setup.table):
         notes += weight_notes(value, key)
-    return notes
+    return [*notes, *_unused(setup)]
+
+
+def _unused(setup: Setup) -> Iterator[str]:
+    table = setup.table
+    if table.control_system and not any(each.pid_loops for each in setup.structures.values()):
+        yield (
+            "[control_system] is not used: it serves the types pid (but not a full matrix), "
+            "cascade and smith_predictor."
+        )
+    for name, other in table.plants.items():
+        if other.measured and not table.plant.measured:
+            yield f"plants.{name}.measured is not used: [plant] says which outputs are measured."
 
 
 def _weights(table: StudyTable) -> Iterator[tuple[str, Any]]:

@@ -23,6 +23,11 @@ from robustdesign.study.format.schema import StudyTable
 from robustdesign.study.results import ControllerResult
 from robustdesign.tuning import Task
 
+_NO_ACTION = (
+    "a generalised plant does not say whether y is a measurement or an error, so a block's action "
+    "is unknown"
+)
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -54,15 +59,14 @@ class Setup:
 
         with at("control_system"):
             if table.control_system and table.interconnection:
-                raise InputError(
-                    "a generalised plant does not say whether y is a measurement or an error, so "
-                    "a block's action is unknown; use the standard loop, or remove this table"
-                )
+                raise InputError(f"{_NO_ACTION}; use the standard loop, or remove this table")
             stated_system = table.control_system or ControlSystemTable()
             system = stated_system.build(table.time_unit, (*plant.outputs, *plant.inputs))
         structures, entries = {}, {}
         for name, entry in table.controllers.items():
             with at("controllers", name):
+                if entry.settings is not None and table.interconnection:
+                    raise InputError(f"{_NO_ACTION}; use parameters", "settings")
                 structures[name], completed = family_of(
                     FAMILIES[entry.structure.type], entry.structure, entry.settings, plant, system
                 )

@@ -30,7 +30,8 @@ def write_tuned_study(study: Study, results: Results, folder: Path) -> Path:
                 stated = _child(controller, "parameters") or {}
                 if spelled := match_name(entry, stated):
                     del stated[spelled]
-            _fill_in(controller, free)
+            form = getattr(setup.table.controllers[name].structure, "form", None)
+            _fill_in(controller, free, form)
     others = _child(document, "plants") or {}
     for plant in (_child(document, "plant"), *others.values()):
         if key := match_name("file", plant):
@@ -50,9 +51,14 @@ def _child(table: Mapping[str, Any], name: str) -> Any:
     return None if key is None else table[key]
 
 
-def _fill_in(controller: MutableMapping[str, Any], values: Mapping[str, float]) -> None:
+def _fill_in(
+    controller: MutableMapping[str, Any], values: Mapping[str, float], form: str | None
+) -> None:
     # Comments that end a table introduce the next one, so what is added goes above them.
     closing = _take_closing_comments(controller)
+    # The form of [control_system] holds only until the gains are named.
+    if form and not match_name("form", controller):
+        controller["form"] = form
     if _child(controller, "parameters") is None:
         has_heading = isinstance(controller, Table) and not controller.is_super_table()
         controller["parameters"] = tomlkit.table() if has_heading else tomlkit.inline_table()

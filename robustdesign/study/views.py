@@ -8,7 +8,7 @@ from robustdesign.controllers import ControllerFamily
 from robustdesign.plants.plant import Plant
 from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.setup import completed_values
-from robustdesign.systems.stored import SystemRecord
+from robustdesign.systems.stored import SystemRecord, with_names
 
 
 class StudyPlant:
@@ -44,9 +44,18 @@ class StudyPlant:
             Values of uncertain parameters, in place of the nominal ones.
         pade : int, optional
             The order of the Padé approximation of each delay, if the plant holds any.
+
+        A measured plant is returned as its data, a ``control.FrequencyResponseData``.
         """
         system = self._plant.with_parameters(parameters or {}).system
-        record = SystemRecord.of(system, self.inputs + self.disturbances, self.outputs)
+        inputs, data = self.inputs + self.disturbances, self._plant.data
+        if data is not None:
+            import control
+
+            values = system.response(data.omega).copy()
+            values[:, : len(self.inputs)] = data.values
+            return with_names(control.frd(values, data.omega, dt=self.dt), inputs, self.outputs)
+        record = SystemRecord.of(system, inputs, self.outputs)
         return record.to_control(pade)
 
 

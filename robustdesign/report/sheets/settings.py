@@ -86,5 +86,15 @@ def _blocks(settings: RoundedSettings) -> dict[str, dict[str, str]]:
 
 
 def _others(settings: RoundedSettings) -> list[str]:
-    listed = ", ".join(f"{name} = {number(value, 3)}" for name, value in settings.others.items())
-    return [f"With {listed}."] * bool(listed)
+    listed = ", ".join(
+        f"{name} = {number(value, 3)} {settings.units.get(name, '')}".strip()
+        for name, value in settings.others.items()
+    )
+    if not settings.predictor_delays:
+        return [f"With {listed}."] * bool(listed)
+    # The predictor's filter times are in the same unit as its dead times.
+    time = next(unit for name, unit in settings.units.items() if name.startswith("lambda"))
+    delays = (f"{k} = {number(v)} {time}".strip() for k, v in settings.predictor_delays.items())
+    return [
+        f"Only behind its Smith predictor, never as a plain PID: {', '.join(delays)}, {listed}."
+    ]

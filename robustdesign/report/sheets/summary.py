@@ -7,6 +7,7 @@ from robustdesign.report.sheets.sheet import Sheet, by_controller, distinct
 from robustdesign.report.verdict import labelled_figures, overall, standing
 from robustdesign.report.wording import frequency_unit, mu_value, number
 from robustdesign.study import ControllerResult, Results
+from robustdesign.study.results import NO_CONTROLLER
 
 UNBOUNDED = "* grows without limit toward frequency 0 or infinity."
 _MARKS = {
@@ -35,10 +36,11 @@ def summary_sheet(results: Results) -> Sheet:
         band = "all frequencies"
     notes = []
     if labels != ["peak of S"]:
+        alone = any(result.type == NO_CONTROLLER for result in results.controllers.values())
         several = any(result.plants for result in results.controllers.values())
         notes.append(
             f"Upper bounds on mu over {band}"
-            f"{', on the worst of the plants' * several}; below 1 is good."
+            f"{', on the worst of the plants' * several}; {'RS ' * alone}below 1 is good."
         )
     notes += [note for mark, note in _MARKS.items() if mark in cells]
     header = ["controller", "verdict", *labels]
@@ -71,9 +73,10 @@ def _worst(result: ControllerResult) -> dict[str, PeakAnalysis]:
     loops = result.by_plant.values()
     if not all(loop.stable for loop in loops):
         return {}
-    worst = {"peak of S": result.peaks["S"]} if "S" in result.peaks else {}
+    worst: dict[str, PeakAnalysis] = {}
     for loop in loops:
-        for label, figure in labelled_figures(loop).items():
+        peak = {"peak of S": loop.peaks["S"]} if "S" in loop.peaks else {}
+        for label, figure in (peak | labelled_figures(loop)).items():
             if label not in worst or overall(figure).upper > overall(worst[label]).upper:
                 worst[label] = figure
     return worst

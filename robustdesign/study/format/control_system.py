@@ -184,6 +184,11 @@ def with_blocks(
     return table.read(keys), kept
 
 
+def _has_derivative(family: ControllerFamily) -> bool:
+    labels = [loop.label for loop in family.pid_loops]
+    return any(stem + label in family.parameters for stem in ("td", "kd") for label in labels)
+
+
 def family_of(
     family_type: type[ControllerFamily],
     table: ControllerTable,
@@ -193,7 +198,8 @@ def family_of(
 ) -> tuple[ControllerFamily, ControllerTable]:
     """Return a controller's family and its table, as its `settings` and the control system say."""
     defaults: dict[str, Any] = {}
-    if system.form and not table.parameters:
+    stems = {name.casefold().rstrip("0123456789_") for name in table.parameters}
+    if system.form and not stems & {"ki", "kd", "ti", "td"}:
         defaults["form"] = system.form
     if settings is not None:
         # Settings that are typed in must never land on loops that the user did not expect.
@@ -205,6 +211,11 @@ def family_of(
     for loop in family.pid_loops:
         system.percent_gain(loop)  # A missing span is an error now, not after a long search.
     if settings is None:
+        is_open = not stems & {"n", "tf"} and getattr(table, "derivative_filter", None) is None
+        if system.filter_ratio is not None and is_open and _has_derivative(family):
+            keys = {key: getattr(table, key) for key in table.model_fields_set}
+            table = table.read(keys | {"parameters": table.parameters | {"n": system.filter_ratio}})
+            family = family_type(table, plant)
         return family, table
     with at("settings"):
         form = getattr(table, "form", None) or system.form or "ideal"
