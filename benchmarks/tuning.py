@@ -154,12 +154,13 @@ def plant_set(count: int) -> dict[str, Any]:
         {"G": f"{k:.3f} exp(-{delay:.3f}s)/(({10 * lag:.3f}s + 1)(2s + 1))"}
         for k, delay, lag in spreads
     ]
+    others = {f"p{k}": plant for k, plant in enumerate(plants[1:], 2)}
     return {
         "plant": plants[0],
-        "plants": {f"p{k}": plant for k, plant in enumerate(plants[1:], 2)},
+        "plants": others,
         "uncertainty": {"input": {"weight": "(s + 0.1)/(0.5s + 1)"}},
         "performance": {"tracking": {"weight": "(s/2 + 0.05)/s"}},
-        "controllers": {"pid": {"type": "pid", "terms": "PID", "plants": "all"}},
+        "controllers": {"pid": {"type": "pid", "terms": "PID", "plants": list(others)}},
     }
 
 

@@ -81,7 +81,7 @@ class Descent:
         The descent is given up once it is no longer closing in on the goal's value `hopeless`.
         """
         with np.errstate(all="ignore"):
-            self._scan(min(sharpnesses, default=math.inf), with_limits=False)
+            self._scan(min(sharpnesses, default=math.inf), is_first=True)
             self._best = self._design()
             # A step onto a closed-loop pole makes M infinite, which ends the descent.
             with suppress(InputError, np.linalg.LinAlgError):
@@ -240,7 +240,7 @@ class Descent:
                 self._sweeps[k], added = sweep.with_frequencies(new), True
         return added
 
-    def _scan(self, sharpness: float, with_limits: bool = True) -> float:
+    def _scan(self, sharpness: float, is_first: bool = False) -> float:
         """Find each peak on a finer grid, and add what the descent should see of that grid.
 
         Return by how much, relatively, a peak that counts is higher than the descent had seen.
@@ -262,7 +262,7 @@ class Descent:
             if k not in self._sweeps:
                 if ratios[k] < (1 if criterion.is_limit else _CONTENDING * ratios[goals].max()):
                     continue
-                if criterion.is_limit and not with_limits:
+                if criterion.is_implied and is_first:
                     continue
                 self._sweeps[k], self._is_cold = self._sweep(criterion), True
             new = omega[_worth_adding(bounds / (seen or 1), sharpness)]

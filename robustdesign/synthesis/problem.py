@@ -53,6 +53,9 @@ class Criterion(NamedTuple):
         The frequencies to start from. The first and the last bound those that may be added.
     response : callable
         Gives the generalised plant at any frequencies.
+    is_implied : bool
+        Whether it is a limit that a good value of another criterion would meet, as RP meets RS.
+        A start that breaks it is not turned aside at once.
     """
 
     blocks: tuple[Block, ...]
@@ -60,6 +63,7 @@ class Criterion(NamedTuple):
     response: Callable[[RealArray], FourBlocks]
     level: float = 1.0
     is_limit: bool = False
+    is_implied: bool = False
 
 
 @dataclass(frozen=True, eq=False)

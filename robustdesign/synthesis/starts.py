@@ -33,7 +33,7 @@ class Reduction:
     def __init__(self, problem: DesignProblem, controller: LinearSystem) -> None:
         self._problem, self._controller = problem, controller.balanced()
         parts = []
-        for criterion in (c for c in problem.criteria if not c.is_limit):
+        for criterion in problem.criteria:
             s = problem.points(criterion.omega)
             closed = criterion.response(criterion.omega).closed(controller.at(s).transpose(2, 0, 1))
             bounds = mu(closed.matrix.transpose(1, 2, 0), criterion.blocks, lower=False, jobs=1)

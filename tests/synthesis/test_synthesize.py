@@ -82,6 +82,17 @@ def test_stated_values_that_break_a_bound_on_the_poles_cannot_win():
     assert result.stable and result.settings["fastest_pole"] <= 5
 
 
+def test_a_goal_that_only_a_limit_keeps_in_check():
+    """The load error alone would ask for infinite gain, where nothing leads back to RP < 1."""
+    tables = {
+        "plant": "2/((20s + 1)(2s + 1))",
+        "uncertainty": {"input": {"weight": "(s + 0.2)/(0.5s + 1)"}},
+        "performance": {"p": {"peak": 1.8}},
+    }
+    result = tuned(tables, trials=3, order=2)
+    assert result.tuning.feasible and 0.98 < result.rp["p"].upper <= 0.99
+
+
 def test_a_set_of_discrete_plants():
     tables = {"plant": {"G": "1/(z - 2)", "dt": 1}, "plants": {"b": {"G": "1.2/(z - 2)", "dt": 1}}}
     result = tuned(tables, order=0, minimize="S", plants="all")

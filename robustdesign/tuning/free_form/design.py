@@ -88,6 +88,16 @@ class FreeFormDesign:
             for is_limit, levels in ((False, lowered), (True, limits))
             for path, level in levels.items()
         ]
+        kinds = [requirement.kind for requirement in self._requirements]
+        criteria = [
+            criterion._replace(is_implied=criterion.is_limit and kind == "rs" and "rp" in kinds)
+            for criterion, kind in zip(criteria, kinds, strict=True)
+        ]
+        # A goal that only its limits keep in check would start at an infinite gain, so the limit
+        # on a performance goes first.
+        held = [k for k in range(len(lowered), len(kinds)) if kinds[k] in ("rp", "np")]
+        others = [k for k, c in enumerate(criteria) if k not in held and not c.is_implied]
+        self._seeds = [*held[:1], *others, *held[1:]]
         slowest = min(self._span[0], radius / 100)
         self.problem = DesignProblem(
             criteria,
@@ -131,17 +141,14 @@ class FreeFormDesign:
         by_input = (plant / by_output).max(axis=0)
         return 1 / (by_output * np.where(by_input > 0, by_input, 1.0)).T
 
-    def sources(self, number: int) -> list[LinearSystem]:
-        """Return controllers of high order, from D-K iteration on one of the goals, best first."""
-        goals = [k for k, criterion in enumerate(self.problem.criteria) if not criterion.is_limit]
-        number = goals[number % len(goals)]
-        if number in self._sources:
-            return self._sources[number]
-        with np.errstate(all="ignore"):
-            found = self._iterate(self._requirements[number])
-        if not out_of_time():
-            self._sources[number] = found
-        return found
+    def source(self, number: int) -> LinearSystem | None:
+        """Return a controller of high order, from D-K iteration on one of the criteria.
+
+        The best of each criterion come first, then the second best, and so on.
+        """
+        rank, place = divmod(number, len(self._seeds))
+        sources = self._sources_of(self._seeds[place])
+        return sources[rank % len(sources)] if sources else None
 
     def tightened(self, factors: Mapping[str, float]) -> DesignProblem:
         """Return the problem with some limits multiplied by `factors`."""
@@ -152,11 +159,21 @@ class FreeFormDesign:
         return replace(self.problem, criteria=criteria)
 
     def reduction_problem(self) -> DesignProblem:
-        """Return the problem without the frequencies at which a source's integrators leak."""
+        """Return the criteria that weigh a reduction, above where a source's integrators leak."""
         low = self._span[0] / 30
         criteria = [c._replace(omega=c.omega[c.omega >= low]) for c in self.problem.criteria]
-        usable = [c for c in criteria if len(c.omega) > 2 and not c.is_limit]
+        weighty = [c for k, c in enumerate(criteria) if not c.is_limit or k == self._seeds[0]]
+        usable = [c for c in weighty if len(c.omega) > 2]
         return replace(self.problem, criteria=usable or self.problem.criteria)
+
+    def _sources_of(self, number: int) -> list[LinearSystem]:
+        if number in self._sources:
+            return self._sources[number]
+        with np.errstate(all="ignore"):
+            found = self._iterate(self._requirements[number])
+        if not out_of_time():
+            self._sources[number] = found
+        return found
 
     def _iterate(self, requirement: Requirement) -> list[LinearSystem]:
         dt, shape, (slowest, fastest) = self.family.dt, self.family.shape, self.problem.span

@@ -70,9 +70,8 @@ class Attempt(Polish):
             return choices[self.variant % len(choices)]
         if self.recipe == "reduce":
             source = design.family.system(design.evaluator.space.values(self.start.point))
-        elif self.recipe == "riccati" and (sources := design.sources(self.variant // 2)):
-            goals = sum(not criterion.is_limit for criterion in design.problem.criteria)
-            source = sources[self.variant // 2 // goals % len(sources)]
+        elif self.recipe == "riccati" and (found := design.source(self.variant // 2)):
+            source = found
         else:
             return self._drawn(design)
         reduction = Reduction(design.reduction_problem(), source)

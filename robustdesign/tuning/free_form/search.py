@@ -276,8 +276,8 @@ class OrderSearch(Search):
 
     def _reference_order(self, goal: Goal, lowest: int) -> int:
         """Return an order that is likely to come close to the best of any."""
-        sources = design_of(self.evaluator, goal).sources(0)
-        return max(lowest, min(sources[0].n_states if sources else 4, lowest + 8))
+        source = design_of(self.evaluator, goal).source(0)
+        return max(lowest, min(source.n_states if source else 4, lowest + 8))
 
     def _order(self, trial: Trial) -> int:
         return self._space.order_of(trial.point)
