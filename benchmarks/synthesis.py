@@ -23,7 +23,7 @@ import robustdesign as rd
 
 SEEDS = range(5)
 PEER_SECONDS = 600
-# The problem, the order, and the figure to reach: 0.5% above the best that a plain search found.
+# The problem, the order, and the figure to reach: 1, or close above the best known.
 REACH = [
     (problems.distillation, 4, 1.00),
     (problems.distillation, 6, 0.985),
