@@ -51,6 +51,7 @@ def analyze_loop(
         )
     loop = ClosedLoop(problem, controller, solver, jobs)
     rs = robust_stability(loop)
+    overall: Peak = rs.beyond_band or rs
     nominal = {name: figure_of(loop, each, brief) for name, each in problem.np.items()}
     robust = nominal
     if problem.has_uncertainty:
@@ -59,12 +60,13 @@ def analyze_loop(
             for name, each in problem.rp.items()
         }
         rs, robust = in_order(rs, robust)
+        if loop.band == loop.whole:  # An RP bounds RS only within its band.
+            overall = rs.beyond_band or rs
         for name, levels in problem.gain_levels.items() if not brief else ():
-            figures = rs, nominal[name], robust[name]
+            figures = rs.model_copy(update={"beyond_band": overall}), nominal[name], robust[name]
             shares = tuple(robust_gain(loop, problem.rp[name], each, *figures) for each in levels)
             robust[name] = robust[name].model_copy(update={"robgain": shares})
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
-    overall: Peak = rs.beyond_band or rs
     speeds = find_speeds(loop) if problem.has_controller and not brief else {}
     covered = (overall.certified or rs.on_data) and overall.upper < 1
     verdict_on_set = False if destabilized(rs) else covered or None

@@ -88,7 +88,8 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
         worst = whole if overall.lower > peak.lower * (1 + TOLERANCE) else summit
         if overall.upper > upper * (1 + 2 * TOLERANCE) or (upper < 1 <= overall.upper):
             if not unseen or overall.upper > unseen[0].upper:
-                fields["beyond_band"] = Peak(**overall.bounds())
+                proved = overall.certified and (not unseen or unseen[0].certified)
+                fields["beyond_band"] = Peak(**overall.bounds() | {"certified": proved})
             notes.append(
                 f"Over all frequencies RS is {'at most ' * inside}{overall.upper:.4g}, at "
                 f"{overall.omega:.4g}. The band hides that peak, but stability depends on it."

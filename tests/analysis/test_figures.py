@@ -289,7 +289,7 @@ def test_a_discrete_plant_is_proved_with_tustin_weights():
     assert np.abs(perturbed.feedback(integral).poles()).max() == approx(1, abs=1e-6)
 
 
-def test_a_sampled_loop_is_not_certified_and_tends_to_the_continuous_one():
+def test_a_sampled_loop_tends_to_the_continuous_one():
     uncertainty = {"input": 0.1, "parameters": {"tau": {"nominal": 4, "percent": 20}}}
     problem = make_problem("exp(-s)/(tau*s+1)", uncertainty, {"p": {"weight": "0.4+0.1/s"}})
     controller = on_error(problem, "2(1+1/(4s))")
@@ -298,7 +298,7 @@ def test_a_sampled_loop_is_not_certified_and_tends_to_the_continuous_one():
         for c in (controller, controller.sampled(0.03), controller.sampled(0.7))
     )
     assert continuous.upper < fine.upper < 1.015 * continuous.upper < coarse.upper
-    assert not fine.certified and "not proved" in fine.notes[0]
+    assert fine.certified and fine.beyond_band.upper >= fine.upper
 
 
 def test_results_plot_and_print():

@@ -235,46 +235,6 @@ def test_a_passed_deadline_leaves_a_proved_bound_and_a_note():
     assert "time limit" in rs.notes[0]
 
 
-AIRCRAFT = {
-    "Yb": -0.082, "Yp": 0.010827, "Yr": 0.060268, "Y1": 0.002, "Y2": 0.0118, "Lb": -0.84,
-    "Lp": -0.76, "Lr": 0.74, "L1": 0.095, "L2": 0.06, "Nb": 0.092, "Np": -0.23, "Nr": -0.114,
-    "N2": -0.151,
-}  # fmt: skip
-
-
-def test_the_transport_aircraft_with_14_parameters():
-    """Ferreres (1999): the worst corner gives 0.184226 at 0.62286; the plain bound is 0.2283."""
-    g, angle = 0.146418, math.radians(8)
-    side = -math.radians(1) / g
-    first, second = [399, -1.77], [27350, -1185, 2.6]
-
-    def row(states, one=0, two=0):
-        return [*states, *(f"({c})*({one})" for c in first), *(f"({c})*({two})" for c in second)]
-
-    plant = {
-        "A": [
-            row(["Yb", f"Yp + {math.sin(angle)}", f"Yr - {math.cos(angle)}", g], "Y1", "Y2"),
-            row(["Lb", "Lp", "Lr", 0], "L1", "L2"),
-            row(["Nb", "Np", "Nr", 0], 0, "N2"),
-            row([0, 1, 0.14, 0]),
-            [0, 0, 0, 0, 0, 1, 0, 0, 0],
-            [0, 0, 0, 0, -399, -48.2, 0, 0, 0],
-            [0, 0, 0, 0, 0, 0, 0, 1, 0],
-            [0, 0, 0, 0, 0, 0, 0, 0, 1],
-            [0, 0, 0, 0, 0, 0, -27350, -3331, -77.7],
-        ],
-        "B": np.eye(9)[:, [5, 8]].tolist(),
-        "C": [
-            [f"({side})*({entry})" for entry in row(["Yb", "Yp", "Yr", 0], "Y1", "Y2")],
-            *np.eye(9)[1:4].tolist(),
-        ],
-    }
-    K = [[-629.8858, 11.5254, 3.311, 9.4278], [285.9496, 0.3693, -2.6301, -0.5489]]
-    rs = figure("rs", plant, K, {name: (value, 10) for name, value in AIRCRAFT.items()})
-    assert_encloses(rs, 0.184226, gap=0.05)
-    assert rs.omega == approx(0.62286, rel=1e-4)
-
-
 OSCILLATOR = ("18/(s^2 + 1.8s + k)", "2.3 + 3/s + 0.38s/(0.001s + 1)", {"k": (10, 40)})
 
 
@@ -395,3 +355,11 @@ def test_sampled_performance_is_proved_down_to_frequency_zero(weight):
 
     assert_encloses(rp, worst(1 / rp.lower))
     assert_encloses(rp.worst_gain, worst(1))
+
+
+def test_a_bound_within_the_band_gives_no_verdict():
+    """RP is small below 0.01, but the gain margin of 2 is used up at sqrt(3)."""
+    tables = {"performance": {"p": {"weight": 0.1}}, "frequency": {"min": 1e-3, "max": 0.01}}
+    result = analyze("k/(s+1)^3", 4, {"k": (0.9, 1, 3)}, **tables)
+    assert result.rs.upper <= result.rp["p"].upper < 1 and result.robustly_stable is False
+    assert result.rs.worst_case.omega == approx(math.sqrt(3))

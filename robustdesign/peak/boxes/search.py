@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustdesign.common.budget import Budget
+from robustdesign.common.budget import Budget, out_of_time
 from robustdesign.peak.boxes.cells import Cells
 from robustdesign.peak.boxes.model import BoxModel, Question
 from robustdesign.peak.boxes.worst_plants import PlantSearch, WorstPlant
@@ -40,6 +40,7 @@ _WORK_A_ROUND = 1e5
 _NARROWEST = 1e-11
 _HOPELESS = 1e9
 _LOW_ENOUGH = 0.05
+_DECISIVE = 0.995
 
 
 class BoxPeak(NamedTuple):
@@ -125,12 +126,19 @@ class _BoxSearch:
         self._slack = max(self._slack, slack)
         if self._budget.spent:
             self._cause = self._cause or self._budget.cause
-            doubling = 0.03 * self._work if self._budget.left <= 0 else 2e4
+            # The cells that wait must be tested again, so the useful widths get time for that.
+            pace = 0.15 if 0.1 < self._slack < 2 else 0.02
+            doubling = 2e4 if out_of_time() else pace * self._work
             self._slack = max(self._slack, asked) * 2 ** min(work / doubling, 3)
         if self._question.share is None and not self._plants.found_any and done > _SLACKS[0][1]:
             # Nothing does harm, and it matters little how many times over the set is tolerated.
             self._least = min(max(self._least, self._plants.reached) * 4, _LOW_ENOUGH)
-        return max(self._plants.reached * (1 + self._slack), self._least)
+        level = max(self._plants.reached * (1 + self._slack), self._least)
+        # A verdict needs a bound below 1, so the widening waits there for a while.
+        waits = self._budget.left <= 0 and done < 2 * self._work and not out_of_time()
+        if waits and self._plants.reached < _DECISIVE * (1 - self._gap) and level > _DECISIVE:
+            self._slack, level = _DECISIVE / self._plants.reached - 1, _DECISIVE
+        return level
 
     def _divided(self, cells: Cells, axes: np.ndarray) -> Cells:
         """Halve the cells. If floating point leaves one no room, the slack widens instead."""
