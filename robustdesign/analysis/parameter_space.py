@@ -19,6 +19,7 @@ from robustdesign.peak.boxes import Deviation, ParameterBox, VaryingDelay
 from robustdesign.plants.lft.affine import UncertainDelay
 from robustdesign.ssv import Real
 
+_NEARLY_ALL = 0.95
 _FAR = np.geomspace(1, 1e6, 121)
 
 
@@ -84,6 +85,13 @@ class ParameterSpace:
             notes.append(
                 f"{what} the {100 * share:.4g}% that the loop tolerates is {low:.4g} to {high:.4g}."
             )
+            skew = abs(self.deviations[self.names.index(name)].skew)
+            if skew * share > _NEARLY_ALL:
+                notes.append(
+                    f"At {100 / skew:.4g}% the longer side of {name}'s range has no end. "
+                    f"A worst case there has a huge {name} of either sign, and shows only that "
+                    "the share stops."
+                )
         return notes
 
     def _deviation(self, name: str) -> Deviation:

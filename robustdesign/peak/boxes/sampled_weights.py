@@ -8,6 +8,8 @@ Schwarz's lemma its quotient by t is no larger than its own bound.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
@@ -27,7 +29,7 @@ class SampledWeights:
 
     def __init__(self, left: LinearSystem, right: LinearSystem, dt: float) -> None:
         self._left, self._right, self._corner = left, right, 1 / dt
-        self.integrated = np.zeros(left.n_inputs, bool)
+        self.integrated: Any = np.zeros(left.n_inputs, bool)
         self._levelled = left
         if (left.poles() == 0).any():
             self.integrated = ~np.isfinite(left.at([0.0])[:, :, 0]).all(axis=0)
