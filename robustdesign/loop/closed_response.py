@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from robustdesign.loop.closed_state_space import (
 from robustdesign.loop.generalized_plant import value_at
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import product
+from robustdesign.numerics.triangular import LARGE
 from robustdesign.peak.intervals.enclosure import Response
 from robustdesign.peak.intervals.factors import ContinuousFactor, DiscreteFactor, Factor
 from robustdesign.systems.state_space import LinearSystem
@@ -68,9 +69,16 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         DiscreteFactor(system) if system.dt else ContinuousFactor(system) for system in systems
     ]
 
+    # A small system's own response keeps more digits near 0; a large one's would take another
+    # decomposition.
+    parts = [
+        factor.at if system.n_states >= LARGE else partial(value_at, system)
+        for factor, system in zip(factors, systems, strict=True)
+    ]
+
     def realized(omega: RealArray) -> ComplexArray:
         with np.errstate(all="ignore"):
-            values = reduce(product, [value_at(system, 1j * omega) for system in systems])
+            values = reduce(product, [part(1j * omega) for part in parts])
         return np.asarray(values if weights is None else values * weights.at(omega))
 
     def direct(omega: RealArray) -> ComplexArray:

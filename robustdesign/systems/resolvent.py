@@ -20,6 +20,8 @@ from robustdesign.numerics.triangular import triangular_form
 
 # The modal form is as good as the matrices if it moves no pole by this share of its damping.
 _ACCURATE = 1e-8
+# Poles that all lie within this circle may be a discrete system's, whose limit is the unit circle.
+_DISCRETE = 1.5
 _BATCH_ENTRIES = 2**19
 
 
@@ -44,7 +46,9 @@ class Resolvent:
             if above is None:
                 # A lone pole within rounding of 0 is an integrator.
                 poles = np.where(np.abs(poles) < 10 * error, 0, poles)
-            damping = np.minimum(np.abs(poles.real), np.abs(1 - np.abs(poles)))[poles != 0]
+            damping = np.abs(poles.real[poles != 0])
+            if np.abs(poles).max() < _DISCRETE:
+                damping = np.append(damping, np.abs(1 - np.abs(poles)))
             self.is_accurate &= error <= _ACCURATE * damping.min(initial=np.inf)
             t[own] = 0
             sources = np.flatnonzero(t[group].any(axis=0))

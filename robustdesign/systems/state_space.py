@@ -24,6 +24,8 @@ from robustdesign.systems.pade import pade_matrices
 from robustdesign.systems.sampling import sample
 
 _SINGULAR = 1e13
+# The zeros of a larger system cost more than all else, and its many poles mark the grid enough.
+_MOST_STATES_WITH_ZEROS = 600
 _HIGHEST_PADE = 20
 
 
@@ -165,7 +167,8 @@ class LinearSystem:
     @cached_property
     def features(self) -> ComplexArray:
         """The poles and zeros that shape the response, as points s, and one for each delay."""
-        zeros = np.zeros(0) if len(self.delays) else to_s_plane(self.zeros(), self.dt)
+        listed = not len(self.delays) and self.n_states <= _MOST_STATES_WITH_ZEROS
+        zeros = to_s_plane(self.zeros(), self.dt) if listed else np.zeros(0)
         poles = poles_of(self)
         roots = np.concatenate([poles, zeros])
         # A zero that is far from every pole is what rounding left of one at 0 or infinity.

@@ -36,8 +36,8 @@ _SMOOTHED = np.polynomial.chebyshev.chebvander(NODES, DEGREE) @ _TO_TERMS[: DEGR
 # where the logarithm of the error is then still above `_ACCURATE`. A circle far larger than the
 # interval escapes the huge loop gain at low frequency, under which the bounds are loosest.
 _RADII = np.array([3.7, 10.0]), np.array([2.3, 6.0, 40.0, 300.0, 5e3, 1e5, 1e7])
-_ACCURATE = -34.0
-_MOST_POLES_INSIDE = 64
+_ACCURATE = -32.0
+_MOST_POLES_INSIDE = 150
 # For the rounding of the test itself, whose change of basis amplifies it by up to 2^15.
 _ROUNDING = 1e-11
 _TURN = np.exp(2j * np.pi * (np.arange(33) + 0.5) / 32)
@@ -136,7 +136,10 @@ class Response:
         error, gains = np.zeros(len(chi)), np.zeros(matrices[:, 0].shape)
         with np.errstate(all="ignore"):
             if finite.any():
-                chi[finite], error[finite], gains[finite] = self._on_finite(intervals[finite])
+                sizes = np.abs(matrices[finite]).max(axis=(1, 2, 3)) + 1e-300
+                chi[finite], error[finite], gains[finite] = self._on_finite(
+                    intervals[finite], sizes
+                )
             if not finite.all():
                 gains[~finite] = self._to_infinity(intervals[~finite, 0])
             top, top_size, top_error = _polynomial(matrices * chi[:, :, None, None])
@@ -145,21 +148,27 @@ class Response:
             top, bottom, top_size, bottom_size, top_error + gains, bottom_error + error
         )
 
-    def _on_finite(self, intervals: RealArray) -> tuple[ComplexArray, RealArray, RealArray]:
-        """Return chi at the nodes, and the interpolation errors of chi and of N."""
+    def _on_finite(
+        self, intervals: RealArray, sizes: RealArray
+    ) -> tuple[ComplexArray, RealArray, RealArray]:
+        """Return chi at the nodes, and the interpolation errors of chi and of N.
+
+        `sizes` holds the largest element of M on each interval, to judge the errors by.
+        """
         s = 1j * frequencies_at(intervals, NODES)
         log_f = self._log_f(s.ravel()).reshape(s.shape)
-        best = self._best_circles(intervals, log_f, _RADII[0])
-        loose = np.flatnonzero(~(best[1] < math.exp(_ACCURATE) * np.abs(best[0]).min(axis=1)))
+        best = self._best_circles(intervals, log_f, sizes, _RADII[0])
+        errors = np.maximum(best[1], best[2].max(axis=(1, 2)) / sizes)
+        loose = np.flatnonzero(~(errors < math.exp(_ACCURATE) * np.abs(best[0]).min(axis=1)))
         if loose.size:
-            other = self._best_circles(intervals[loose], log_f[loose], _RADII[1])
+            other = self._best_circles(intervals[loose], log_f[loose], sizes[loose], _RADII[1])
             gained = other[3] < best[3][loose]
             for ours, theirs in zip(best, other, strict=True):
                 ours[loose[gained]] = theirs[gained]
         return best[:3]
 
     def _best_circles(
-        self, intervals: RealArray, log_f: ComplexArray, ratios: RealArray
+        self, intervals: RealArray, log_f: ComplexArray, sizes: RealArray, ratios: RealArray
     ) -> tuple[ComplexArray, RealArray, RealArray, RealArray]:
         """Do that with the best of the circles whose radii are `ratios`, and add its score."""
         count, (points, powers) = len(intervals), self._roots
@@ -181,7 +190,8 @@ class Response:
             log_error[k] += np.bincount(which, powers[root] * np.log(extreme), count)
         largest, least = log_chi.real.max(axis=2), log_chi.real.min(axis=2)
         # Each pole taken in makes chi less even, and so harder to match with a low degree.
-        scores = np.maximum(log_error - least, 1.5 * _ACCURATE) + 3 * (largest - least)
+        excess = np.log(np.maximum(gains.max(axis=(0, 1)).reshape(radii.shape) / sizes, 1.0))
+        scores = np.maximum(log_error + excess - least, 1.5 * _ACCURATE) + 3 * (largest - least)
         scores[np.isnan(scores)] = np.inf
         best = scores.argmin(axis=0), np.arange(count)
         error = np.exp(log_error[best] - largest[best])

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.stacks import apply, log_determinant
+from robustdesign.numerics.stacks import apply, log_determinant, product
 from robustdesign.peak.intervals.channels import independent_signals
 from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.resolvent import Resolvent
@@ -101,14 +101,21 @@ class ContinuousFactor:
         sizes = self.opened.near(centers + _ASIDE * radii, (1 + _ASIDE) * radii, gaps)
         if not len(delays):
             return CircleBound(np.zeros(len(radii)), sizes)
-        sizes[:, q:] *= np.exp(delays[:, None] * (radii - centers.real))
-        scales = _balancing(sizes[p:, q:])
-        loop = sizes[p:, q:] * scales / scales[:, None] + np.eye(len(delays))[:, :, None]
+        lags = np.exp(delays[:, None] * (radii - centers.real))
+        by_rows, kept, sums = self._fewest_signals
+        constant = np.broadcast_to(np.abs(sums)[:, :, None], (*sums.shape, len(radii)))
+        # With H22 = A B, inv(I - H22 E) is I + A inv(I - B E A) B E.
+        a = constant if by_rows else sizes[p:, q + kept]
+        b = (sizes[p + kept, q:] if by_rows else constant.swapaxes(0, 1)) * lags
+        loop, late = product(b, a), sizes[:p, q:] * lags
+        scales = _balancing(loop)
+        loop = loop * scales / scales[:, None] + np.eye(len(kept))[:, :, None]
         # The product of the lengths of the rows bounds the determinant, and every cofactor too.
         log_size = np.log((loop**2).sum(axis=1)).sum(axis=0) / 2
-        out = (sizes[:p, q:] * scales).sum(axis=1)
-        into = (sizes[p:, :q] / scales[:, None]).sum(axis=0)
-        return CircleBound(log_size, sizes[:p, :q] + out[:, None] * into)
+        out = (product(late, a) * scales).sum(axis=1)
+        into = (product(b, sizes[p:, :q]) / scales[:, None]).sum(axis=0)
+        once = sizes[:p, :q] + product(late, sizes[p:, :q])
+        return CircleBound(log_size, once + out[:, None] * into)
 
 
 class DiscreteFactor:
