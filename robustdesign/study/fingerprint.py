@@ -105,7 +105,8 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "__code__"):
         return [value.__qualname__, value.__code__.co_code.hex(), _numbers_in(value)]
     if dataclasses.is_dataclass(value):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return [type(value).__name__, *fields]
     if hasattr(value, "to_numpy"):
         return value.to_numpy()
     with np.printoptions(threshold=sys.maxsize, precision=17):
