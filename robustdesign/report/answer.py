@@ -11,6 +11,8 @@ from robustdesign.study.results import NO_CONTROLLER
 
 FREE_FORM = "state_space"
 _GRADES: tuple[Grade, ...] = ("good", "doubt", "bad")
+# The fastest design ends at an RP of 0.99, unless something other than robustness stops it.
+_SLACK_RP = 0.9
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,29 @@ def answer(results: Results) -> Answer:
         return Answer(
             name, Finding("doubt", f"Use {name}, with care.", f"{detail} But it {state.detail}.")
         )
-    if best.control_system and (typed := standing(best.control_system, results)).grade != "good":
-        caution = f"But as rounded it {typed.detail}: keep more digits, or tune for a wider margin."
+    if caution := _caution(best, results):
         return Answer(name, Finding("doubt", f"Use {name}, with care.", f"{detail} {caution}"))
     return Answer(name, Finding("good", f"Use {name}.", " ".join([detail, *_met(best, results)])))
+
+
+def _caution(result: ControllerResult, results: Results) -> str:
+    """Say what speaks against a controller whose own figures are all good."""
+    if result.control_system:
+        typed = standing(result.control_system, results)
+        if typed.grade != "good":
+            return (
+                f"But as rounded it {typed.detail}: keep more digits, or tune for a wider margin."
+            )
+    if result.load_error and result.tuning and result.tuning.on_bound:
+        loops = result.by_plant.values()
+        if all(overall(rp).upper < _SLACK_RP for loop in loops for rp in loop.rp.values()):
+            return (
+                "But the bounds of the search set its speed, not the plant: state the dead time "
+                "and the lags that the model lacks, or limit KS."
+            )
+    if failed := [name for name, response in result.scenarios.items() if not response.valid]:
+        return f"But its simulation diverged or did not finish in {', '.join(failed)}."
+    return ""
 
 
 def _met(result: ControllerResult, results: Results) -> list[str]:
@@ -98,6 +119,13 @@ def _of_system(system: ControllerResult, results: Results) -> Finding:
                 f"Its worst gain{where} is at least {number(gain.lower)} and at most "
                 f"{number(gain.upper)} ({how}), at {frequency(gain.omega, results.time_unit)}."
             )
+    for figure in system.rp.values():
+        gains += [
+            f"Its gain{' on [plant]' * (len(loops) > 1)} stays below {number(found.gain)} for "
+            f"{percent_at_least(found.tolerated_percent)} of the stated uncertainty"
+            f"{' (not proved)' * (not found.certified)}."
+            for found in figure.robgain
+        ]
     return Finding(state.grade, f"The system is {state.claim}.", " ".join(gains))
 
 

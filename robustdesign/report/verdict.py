@@ -39,18 +39,16 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
     if result.rs is None:
         undecided = result.stable is None
         claim = "Stability could not be decided." if undecided else "Unstable."
-        return [Finding("doubt" if undecided else "bad", claim, sentence(result.reason))]
+        return [Finding("doubt" if undecided else "bad", claim, _cause(result))]
+    (nominal, alone), *others = result.by_plant.items()
     if results.has_uncertainty:
-        found = [
-            _robust_stability(next(iter(result.by_plant.values())), result.rs, results.time_unit)
-        ]
+        found = [_robust_stability(alone, result.rs, results.time_unit)]
     else:
         found = [Finding("good", "Stable.", "The study states no uncertainty.")]
-    found += [_specification(name, result, results) for name in _specified(result, results)]
-    nominal, *others = result.by_plant
+    found += [_specification(name, alone, results) for name in _specified(result, results)]
     if others:
         found = [replace(each, claim=f"On {nominal}: {each.claim}") for each in found]
-    for plant, loop in list(result.by_plant.items())[1:]:
+    for plant, loop in others:
         state = _standing_on(loop, results)
         if state.grade != "good":
             found.append(
@@ -163,7 +161,7 @@ def _figures(loops: list[LoopAnalysis], results: Results) -> str:
     """State each figure at its worst over the loops."""
     for loop in loops:
         if loop.rs is None:
-            return sentence(loop.reason)
+            return _cause(loop)
     parts = []
     if results.has_uncertainty:
         tolerated = percent_at_least(min(loop.tolerated_percent for loop in loops))
@@ -175,6 +173,10 @@ def _figures(loops: list[LoopAnalysis], results: Results) -> str:
     if peaks := [loop.peaks["S"].upper for loop in loops if "S" in loop.peaks]:
         parts.append(f"peak of S {number(max(peaks), 3)}")
     return sentence("; ".join(parts))
+
+
+def _cause(loop: LoopAnalysis) -> str:
+    return sentence(loop.reason.removeprefix("unstable: "))
 
 
 def overall(figure: PeakAnalysis) -> Peak:
@@ -214,7 +216,7 @@ def _robust_stability(result: LoopAnalysis, rs: PeakAnalysis, time_unit: str) ->
     return Finding("bad", "Nominally stable, but not robustly stable.", detail)
 
 
-def _specification(name: str, result: ControllerResult, results: Results) -> Finding:
+def _specification(name: str, result: LoopAnalysis, results: Results) -> Finding:
     rp, subject = result.rp[name], f"Specification {name}"
     evidence, upper = _evidence(rp), overall(rp).upper
     value = f"RP is {mu_value(upper)}"

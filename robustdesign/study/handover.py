@@ -48,7 +48,10 @@ def rounded_settings(
         **dict(found) | {"sensitivities": None},
         form=form,
         others=others,
-        units={key: family.parameters[key].unit_in(setup.table.time_unit) for key in others},
+        units={
+            key: family.parameters[key].unit_in(setup.table.time_unit or "time unit")
+            for key in others
+        },
         predictor_delays={
             key: value
             for key, value in exact.items()

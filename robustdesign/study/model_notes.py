@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from robustdesign.common.names import match_name
 from robustdesign.plants.formulas.weights import weight_notes
 from robustdesign.study.format.schema import StudyTable
 from robustdesign.study.setup import Setup
@@ -15,7 +16,22 @@ def model_notes(setup: Setup) -> list[str]:
         notes += [f"Plant {name}: {note}" for note in other.plant.notes if note not in notes]
     for key, value in _weights(setup.table):
         notes += weight_notes(value, key)
-    return [*notes, *_unused(setup)]
+    return [*notes, *_unused(setup), *_misplaced(setup)]
+
+
+def _misplaced(setup: Setup) -> Iterator[str]:
+    """Name each signal that is matched by position to one that is not its namesake."""
+    for name, other in setup.table.plants.items():
+        for side in ("inputs", "outputs") if name in setup.problem.others else ():
+            own, wanted = getattr(other, side) or (), getattr(setup.problem.plant, side)
+            if set(own) == set(wanted):
+                continue
+            for stated, taken in zip(own, wanted, strict=False):
+                if match_name(stated, wanted) not in (None, taken):
+                    yield (
+                        f"Plant {name}: its {side} are matched by position, since their names "
+                        f"differ from those of [plant]. So its {stated} is taken for {taken}."
+                    )
 
 
 def _unused(setup: Setup) -> Iterator[str]:

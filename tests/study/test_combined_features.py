@@ -113,3 +113,39 @@ def test_a_measured_plant_is_handed_back_as_its_data():
     plant = rd.Study({"G": control.frd(values, omega), "inputs": "valve"}, {"c": PI}).plant
     back = plant.to_control()
     assert back.eval(omega).ravel() == approx(values) and back.input_labels == ["valve"]
+
+
+def test_signals_that_position_swaps_are_named():
+    G = [["1/(s + 1)", 0], [0, "1/(s + 1)"]]
+    study = rd.Study(
+        {"G": G, "outputs": ["top", "bottom"]},
+        {"c": {"type": "transfer", "K": [[1, 0], [0, 1]]}},
+        plants={"other": {"G": G, "outputs": ["bottom", "tops"]}},
+    )
+    assert any("its bottom is taken for top" in n for n in rd.analyze(study, jobs=1)["c"].notes)
+
+
+def test_a_speed_that_only_the_bounds_limit_is_advised_with_care():
+    study = rd.Study(
+        "1/(s + 1)", {"c": {"type": "pid", "terms": "PI"}}, performance={"r": {"peak": 2}}
+    )
+    advice = answer(rd.tune(study, jobs=1, trials=2)).advice
+    assert advice.grade == "doubt" and "bounds of the search" in advice.detail
+
+
+def test_a_controller_whose_simulation_diverges_is_advised_with_care():
+    study = rd.Study(
+        "1/(s - 1)",
+        {"c": {"type": "pid", "parameters": {"kp": 4, "ti": 2}}},
+        actuators={"u1": {"min": -0.5, "max": 0.5}},
+        scenarios={"load": {"duration": 60, "inputs": {"u1": 1}}},
+    )
+    advice = answer(rd.analyze(study, jobs=1)).advice
+    assert advice.grade == "doubt" and "did not finish in load" in advice.detail
+
+
+def test_the_answer_on_a_system_gives_its_robgain():
+    # The gain is 1 + delta/2, which reaches 2 at twice the stated range.
+    study = rd.Study([[0, 1], [0.5, 1]], interconnection={"blocks": [[-1, 0]], "robgain": 2})
+    detail = answer(rd.analyze(study, jobs=1)).advice.detail
+    assert float(detail.split("stays below 2 for ")[1].split("%")[0]) == approx(200, abs=3)
