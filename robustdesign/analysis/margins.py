@@ -19,7 +19,7 @@ from functools import partial
 
 import numpy as np
 
-from robustdesign.analysis.peaks import find_peak
+from robustdesign.analysis.peaks.over_frequency import find_peak
 from robustdesign.analysis.results import ChannelMargins, ClassicalMargins, DiskMargin, Margins
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection

@@ -14,13 +14,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.analysis.between_points import peak_on_arcs
 from robustdesign.analysis.evidence import gain_case
 from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
-from robustdesign.analysis.peak_searches import FrequencySummit
-from robustdesign.analysis.peaks import TOLERANCE, PeakBounds, find_peak
+from robustdesign.analysis.peaks.between_points import peak_on_arcs
+from robustdesign.analysis.peaks.over_frequency import TOLERANCE, PeakBounds, find_peak
 from robustdesign.analysis.perturbations import Perturbation
 from robustdesign.analysis.results import PeakAnalysis, RobustGain
+from robustdesign.analysis.summit import FrequencySummit
 from robustdesign.loop.aliases.plant import has_aliases
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
 from robustdesign.loop.closed_state_space import NoProof

@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from robustdesign.analysis.aliases import peak_with_aliases
-from robustdesign.analysis.between_points import peak_between_points
 from robustdesign.analysis.evidence import gain_case, unstable_case
-from robustdesign.analysis.growth import find_growth
-from robustdesign.analysis.peak_searches import Summit, search_peak
-from robustdesign.analysis.peaks import TOLERANCE
+from robustdesign.analysis.peaks.aliases import peak_with_aliases
+from robustdesign.analysis.peaks.between_points import peak_between_points
+from robustdesign.analysis.peaks.growth import find_growth
+from robustdesign.analysis.peaks.over_frequency import TOLERANCE
 from robustdesign.analysis.results import Confirmation, Peak, PeakAnalysis, WorstGain
+from robustdesign.analysis.summit import Summit, search_peak
 from robustdesign.analysis.worst_gain import find_worst_gain, gain_with_aliases
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop

@@ -16,10 +16,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.analysis.between_points import peak_on_arcs
 from robustdesign.analysis.evidence import gain_case, weighted_gain
 from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
-from robustdesign.analysis.peaks import TOLERANCE, find_peak
+from robustdesign.analysis.peaks.between_points import peak_on_arcs
+from robustdesign.analysis.peaks.over_frequency import TOLERANCE, find_peak
 from robustdesign.analysis.perturbations import Perturbation, worst_case
 from robustdesign.analysis.results import WorstGain
 from robustdesign.common.arrays import ComplexArray, RealArray

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.systems.improper import Lead
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, axis_points
 
 Settings = dict[str, float | list[float]]

@@ -20,8 +20,8 @@ from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, read_matrix
 from robustdesign.plants.formulas.parser import parse
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.improper import Lead
 from robustdesign.systems.limits import MAX_DEGREE
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.realization.layouts import check_realizable
 from robustdesign.systems.state_space import LinearSystem, axis_points, hstack
 from robustdesign.systems.transfer import Transfer

@@ -21,8 +21,8 @@ from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spec
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.systems.frequency_model import to_s_plane
-from robustdesign.systems.improper import Lead
-from robustdesign.systems.reduction import split_modes
+from robustdesign.systems.operations.improper import Lead
+from robustdesign.systems.operations.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _AGREEMENT = 1e-5

@@ -1,4 +1,4 @@
 """Compilation, threads, small dense algebra and polynomial roots. It knows no control theory.
 
-Start at `jit` for how kernels are compiled, and at `stacks` for algebra over frequency.
+Start at `compilation` for how kernels are compiled, and at `stacks` for algebra over frequency.
 """

@@ -12,7 +12,7 @@ Computations, section 4.2). It succeeds exactly when A is positive definite, to 
 import math
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.packs import (
     COMPLEXES,
     REALS,

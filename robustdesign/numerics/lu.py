@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.packs import COMPLEXES, load, load_from, store
 
 

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 
 try:
-    from robustdesign.numerics import vector_code
+    from robustdesign.numerics.compilation import vector_code
 except (ImportError, AttributeError):
     REALS = COMPLEXES = 1
 

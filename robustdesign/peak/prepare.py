@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import state_scales
 from robustdesign.systems.limits import check_states
+from robustdesign.systems.operations.reduction import split_modes
 from robustdesign.systems.python_control import from_control
-from robustdesign.systems.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem
 
 _EPSILON = 2.0**-52

@@ -17,8 +17,8 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, with_hidden_modes
-from robustdesign.systems.descriptor import solve_descriptor
 from robustdesign.systems.limits import check_shape, check_states
+from robustdesign.systems.operations.descriptor import solve_descriptor
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
 from robustdesign.systems.transfer_matrix import TransferMatrix
 

@@ -20,7 +20,7 @@ from robustdesign.plants.lft.pull_out import Element, pull_out
 from robustdesign.plants.lft.state_matrices import pull_out_state_space
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.uncertain_parameters import UncertainParameter
-from robustdesign.systems.frequency_data import FrequencyData
+from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.realization.layouts import check_realizable
 from robustdesign.systems.state_space import LinearSystem, hstack
 from robustdesign.systems.transfer_matrix import TransferMatrix

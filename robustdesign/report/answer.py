@@ -7,7 +7,7 @@ from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.report.verdict import Finding, Grade, overall, standing
 from robustdesign.report.wording import frequency, mu_value, number, percent_at_least
 from robustdesign.study import ControllerResult, Results
-from robustdesign.study.results import NO_CONTROLLER
+from robustdesign.study.records.results import NO_CONTROLLER
 
 FREE_FORM = "state_space"
 _GRADES: tuple[Grade, ...] = ("good", "doubt", "bad")

@@ -8,8 +8,8 @@ from robustdesign.analysis import LoopAnalysis, Peak, PeakAnalysis, WorstCase
 from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.report.wording import frequency, mu_value, number, percent_at_least, sentence
 from robustdesign.study import ControllerResult, Results
-from robustdesign.study.designs import FrontDesign, RoundedSettings
-from robustdesign.study.results import NO_CONTROLLER
+from robustdesign.study.records.designs import FrontDesign, RoundedSettings
+from robustdesign.study.records.results import NO_CONTROLLER
 
 Grade = Literal["good", "doubt", "bad"]
 _GRAVITY = (

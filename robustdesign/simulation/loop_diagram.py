@@ -14,7 +14,7 @@ from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.simulation.integrator.diagram import Circuit, Diagram, Function, Kind, Nodes
 from robustdesign.simulation.process import Process, lag
 from robustdesign.simulation.signals import check_instants
-from robustdesign.systems.improper import Lead
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.state_space import LinearSystem
 
 # The filter on an ideal derivative that cannot move into the plant, over the lead's own time.

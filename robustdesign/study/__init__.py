@@ -4,7 +4,7 @@
 and `run` analyses or tunes. Start at `run`.
 """
 
-from robustdesign.study.results import ControllerResult, Results, load_results
+from robustdesign.study.records.results import ControllerResult, Results, load_results
 from robustdesign.study.robust_gain import robgain
 from robustdesign.study.run import analyze, tune
 from robustdesign.study.study import Study, load_study

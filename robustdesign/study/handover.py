@@ -11,9 +11,9 @@ from robustdesign.controllers.family import PidLoop
 from robustdesign.controllers.pid.control_system import rounded
 from robustdesign.controllers.pid.elements import Pid
 from robustdesign.simulation import Scenario
-from robustdesign.study.designs import BlockSettings, FrontDesign, RoundedSettings
 from robustdesign.study.format.control_system import form_of, with_blocks
 from robustdesign.study.format.scenarios import ScenarioTable
+from robustdesign.study.records.designs import BlockSettings, FrontDesign, RoundedSettings
 from robustdesign.study.setup import Setup
 from robustdesign.tuning import Pareto
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from robustdesign.numerics.jit import awaits_compiling
+from robustdesign.numerics.compilation.jit import awaits_compiling
 from robustdesign.numerics.threads import available_cores
 from robustdesign.simulation.integrator.stepper import advance
 from robustdesign.ssv import MuSolver, parse_solver

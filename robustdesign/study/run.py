@@ -20,14 +20,14 @@ from robustdesign.controllers import Controller
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
-from robustdesign.study.controller_record import ControllerRecord
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.format.tuning import TuningTable
 from robustdesign.study.handover import Analyzer, front_designs, rounded_settings
 from robustdesign.study.model_notes import model_notes
 from robustdesign.study.precompile import compiling_ahead
-from robustdesign.study.published import compare
-from robustdesign.study.results import NO_CONTROLLER, ControllerResult, Results, Signals
+from robustdesign.study.records.controller import ControllerRecord
+from robustdesign.study.records.published import compare
+from robustdesign.study.records.results import NO_CONTROLLER, ControllerResult, Results, Signals
 from robustdesign.study.setup import Setup, completed_values
 from robustdesign.study.study import Study, setup_of
 from robustdesign.tuning import Task, Tuning, tune_tasks

@@ -20,7 +20,7 @@ from robustdesign.study.format.control_system import ControlSystemTable, family_
 from robustdesign.study.format.problem import no_controller, study_problem
 from robustdesign.study.format.registry import FAMILIES
 from robustdesign.study.format.schema import StudyTable
-from robustdesign.study.results import ControllerResult
+from robustdesign.study.records.results import ControllerResult
 from robustdesign.tuning import Task
 
 _NO_ACTION = (

@@ -6,7 +6,7 @@ from typing import Any
 
 from robustdesign.common.errors import InputError, RobustDesignError, SolverError
 from robustdesign.study import keys
-from robustdesign.study.results import ControllerResult
+from robustdesign.study.records.results import ControllerResult
 from robustdesign.study.run import tune
 from robustdesign.study.study import Study, setup_of
 

@@ -11,7 +11,7 @@ from tomlkit.items import Comment, InlineTable, Table, Whitespace
 
 from robustdesign.common.files import write_atomically
 from robustdesign.common.names import match_name
-from robustdesign.study.results import Results
+from robustdesign.study.records.results import Results
 from robustdesign.study.study import Study, setup_of
 
 

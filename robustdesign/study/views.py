@@ -6,7 +6,7 @@ from typing import Any
 from robustdesign.common.errors import at
 from robustdesign.controllers import ControllerFamily
 from robustdesign.plants.plant import Plant
-from robustdesign.study.controller_record import ControllerRecord
+from robustdesign.study.records.controller import ControllerRecord
 from robustdesign.study.setup import completed_values
 from robustdesign.systems.stored import SystemRecord, with_names
 

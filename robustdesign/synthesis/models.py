@@ -14,7 +14,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import RobustDesignError
 from robustdesign.numerics.spectra import not_stable
-from robustdesign.systems.reduction import residualize
+from robustdesign.systems.operations.reduction import residualize
 from robustdesign.systems.state_space import LinearSystem
 
 _MOST_STATES = 60

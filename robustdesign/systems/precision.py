@@ -7,7 +7,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.numerics.factoring import factor, rounding_doubt
-from robustdesign.systems.evaluation import sensitivities
+from robustdesign.systems.matrices.evaluation import sensitivities
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
 

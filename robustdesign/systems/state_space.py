@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales, unmatched
-from robustdesign.systems.evaluation import Matrices, ResponseEvaluator
-from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.frequency_model import ModelKind, to_s_plane
-from robustdesign.systems.minimal import minimal_part
-from robustdesign.systems.pade import pade_matrices
-from robustdesign.systems.sampling import sample
+from robustdesign.systems.matrices.evaluation import Matrices, ResponseEvaluator
+from robustdesign.systems.matrices.minimal import minimal_part
+from robustdesign.systems.matrices.pade import pade_matrices
+from robustdesign.systems.matrices.sampling import sample
+from robustdesign.systems.measured.frequency_data import FrequencyData
 
 _SINGULAR = 1e13
 # The zeros of a larger system cost more than all else, and its many poles mark the grid enough.

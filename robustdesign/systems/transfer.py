@@ -13,8 +13,8 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.numerics.factoring import factor
 from robustdesign.numerics.roots import expand, paired, real_factors
-from robustdesign.systems.evaluation import mend_singular
 from robustdesign.systems.limits import MAX_DELAYS_PER_ELEMENT, check_limit
+from robustdesign.systems.matrices.evaluation import mend_singular
 from robustdesign.systems.terms import Term, check_degree, collect
 
 _Terms = tuple[Term, ...]

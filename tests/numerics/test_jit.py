@@ -7,7 +7,7 @@ import sys
 import pytest
 
 CALLEE = """
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 
 @jit_in_place
 def change(x):
@@ -15,7 +15,7 @@ def change(x):
 """
 CALLER = """
 from callee import change
-from robustdesign.numerics.jit import kernel
+from robustdesign.numerics.compilation.jit import kernel
 
 @kernel
 def run(x):
@@ -94,7 +94,7 @@ hidden = [("numba.core." + name).rpartition(".")[::2] for name in {names.split()
 hidden = [(pkgutil.resolve_name(owner), name) for owner, name in hidden]
 values = [getattr(*each) for each in hidden]
 for each in hidden: delattr(*each)
-from robustdesign.numerics import jit
+from robustdesign.numerics.compilation import jit
 for each, value in zip(hidden, values): setattr(*each, value)
 import caller
 cache = type(caller.run._cache).__module__

@@ -7,7 +7,7 @@ import pytest
 
 KERNEL = """
 import numpy as np
-from robustdesign.numerics.jit import kernel
+from robustdesign.numerics.compilation.jit import kernel
 from robustdesign.numerics.packs import *
 
 @kernel

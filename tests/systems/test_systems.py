@@ -8,7 +8,7 @@ from pytest import approx
 from robustdesign.common.errors import InputError
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.formulas.weights import read_weight
-from robustdesign.systems.reduction import residualize, split_stable
+from robustdesign.systems.operations.reduction import residualize, split_stable
 from robustdesign.systems.state_space import LinearSystem, hstack, vstack
 from robustdesign.systems.stored import SystemRecord
 from robustdesign.systems.transfer_matrix import TransferMatrix

@@ -10,7 +10,7 @@ import numpy as np
 
 from robustdesign.analysis.parameter_space import ParameterSpace
 from robustdesign.analysis.parameters.models import loop_model
-from robustdesign.analysis.peaks import PeakBounds
+from robustdesign.analysis.peaks.over_frequency import PeakBounds
 from robustdesign.analysis.perturbations import Perturbation
 from robustdesign.analysis.results import MuCurve
 from robustdesign.common.arrays import ComplexArray, RealArray

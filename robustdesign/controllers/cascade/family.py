@@ -36,7 +36,7 @@ from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.family import MODEL_ERROR, PidFamily, PidTable
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.improper import Lead
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, vstack
 from robustdesign.systems.transfer_matrix import TransferMatrix
 

@@ -27,7 +27,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers.design.plant_properties import single_terms
 from robustdesign.numerics.polynomials import companion
 from robustdesign.numerics.spectra import unmatched
-from robustdesign.systems.reduction import split_stable
+from robustdesign.systems.operations.reduction import split_stable
 from robustdesign.systems.state_space import LinearSystem, vstack
 from robustdesign.systems.transfer import Transfer
 

@@ -18,8 +18,8 @@ from robustdesign.numerics.stacks import inverse, largest_gain, product
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.limits import MAX_DEGREE
+from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer_matrix import TransferMatrix
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.systems.frequency_model import to_s_plane
-from robustdesign.systems.reduction import residualize, split_stable
+from robustdesign.systems.operations.reduction import residualize, split_stable
 from robustdesign.systems.state_space import LinearSystem
 
 # The orders of the stable part that are tried.

@@ -6,7 +6,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.controllers.imc.filter import FilterColumn
 from robustdesign.controllers.pid.elements import Pid
 from robustdesign.numerics.polynomials import from_roots, series_quotient
-from robustdesign.systems.allpass import AllpassFactors
+from robustdesign.systems.operations.allpass import AllpassFactors
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
 _ROUNDING = 1e-9

@@ -22,7 +22,7 @@ from robustdesign.controllers.design.lasting_modes import stable_difference
 from robustdesign.controllers.imc.filter import FilterColumn
 from robustdesign.controllers.imc.inversion import Inversion
 from robustdesign.numerics.polynomials import companion
-from robustdesign.systems.reduction import split_stable
+from robustdesign.systems.operations.reduction import split_stable
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
 
 _ROUNDING = 1e-11

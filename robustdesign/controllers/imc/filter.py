@@ -19,7 +19,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.controllers.design.lasting_modes import Interpolation
 from robustdesign.controllers.imc.inversion import Inversion
 from robustdesign.numerics.polynomials import from_roots
-from robustdesign.systems.inverse import column_degrees
+from robustdesign.systems.operations.inverse import column_degrees
 from robustdesign.systems.transfer import Transfer
 
 HIGHEST_TYPE = 4

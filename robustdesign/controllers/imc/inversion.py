@@ -1,6 +1,6 @@
 """The first step of IMC: the part of a plant that a stable, causal controller can invert.
 
-A rational plant is factored directly, by `systems.allpass`. With dead times there are three ways,
+A rational plant is factored directly, by `allpass`. With dead times there are three ways,
 tried in this order:
 
 1. Delays added at the inputs make all elements of a row equally late. The plant is then a delay on
@@ -36,9 +36,9 @@ from robustdesign.controllers.design.row_rules import (
 )
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.allpass import AllpassFactors, factor_allpass
-from robustdesign.systems.inverse import inverse_at
-from robustdesign.systems.reduction import split_modes, split_stable
+from robustdesign.systems.operations.allpass import AllpassFactors, factor_allpass
+from robustdesign.systems.operations.inverse import inverse_at
+from robustdesign.systems.operations.reduction import split_modes, split_stable
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer_matrix import TransferMatrix
 

@@ -27,7 +27,7 @@ from robustdesign.controllers.family import ContinuousFamily, ControllerTable, P
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.elements import PidElements, pid_settings
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.improper import Lead
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
 _FILTER_RATIO = 10.0

@@ -23,7 +23,7 @@ from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, 
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
 from robustdesign.numerics.triangular import LARGE, kept_eigenvalues, triangular_form
 from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
-from robustdesign.systems.improper import Lead
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _ROUNDING = 50 * np.finfo(float).eps

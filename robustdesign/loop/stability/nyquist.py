@@ -6,7 +6,7 @@ is evaluated exactly and densely. The path runs just left of the axis, so integr
 
 G is known only at points, and three things are assumed about the rest:
 
-- Between points it lies within a radius of the arcs through them (`systems.arcs`).
+- Between points it lies within a radius of the arcs through them (`systems.measured.arcs`).
 - Below the first point it settles on its asymptote, with no further resonance.
 - Above the last point its gain does not rise again. If it is falling there, it goes on
   falling at least as 1/omega.
@@ -28,7 +28,7 @@ from robustdesign.loop.frequencies import across_resonances
 from robustdesign.loop.stability.result import Stability, undecided
 from robustdesign.loop.stability.roots import poles_right_of
 from robustdesign.numerics.stacks import inverse, log_determinant, product
-from robustdesign.systems.frequency_data import FrequencyData
+from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.state_space import poles_of
 
 _STRIP = 1e-6

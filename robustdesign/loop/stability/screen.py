@@ -18,8 +18,8 @@ from robustdesign.loop.stability.check import check_stability, sample_time, samp
 from robustdesign.loop.stability.nyquist import nyquist_stability
 from robustdesign.loop.stability.result import Stability
 from robustdesign.numerics.triangular import LARGE
-from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.majorant import majorant_of
+from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.state_space import LinearSystem, poles_of
 
 _PER_DECADE = 20

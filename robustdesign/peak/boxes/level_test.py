@@ -22,8 +22,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.dense import cholesky
-from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import work_array
 from robustdesign.peak.boxes.enclosure import Enclosure
 from robustdesign.ssv.blocks import BlockStructure, Complex, structure_of

@@ -14,7 +14,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.numerics.stacks import inverse, product
-from robustdesign.systems.resolvent import Resolvent
+from robustdesign.systems.matrices.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
 
 _SAME_DELAY = 1e-15

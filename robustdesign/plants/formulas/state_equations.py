@@ -13,8 +13,8 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.plants.formulas.expression import Values
 from robustdesign.plants.formulas.matrices import FormulaMatrix, read_formula_matrix, value_of
 from robustdesign.plants.formulas.syntax import Node
-from robustdesign.systems.descriptor import solve_descriptor
 from robustdesign.systems.limits import check_shape
+from robustdesign.systems.operations.descriptor import solve_descriptor
 from robustdesign.systems.state_space import LinearSystem
 
 # The length of a dead time: a number, or a formula in the parameters.

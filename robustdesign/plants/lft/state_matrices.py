@@ -30,7 +30,7 @@ from robustdesign.plants.lft.multivariate import Multinomial, Quotient, over_com
 from robustdesign.plants.lft.ranges import check_keeps_sign
 from robustdesign.plants.lft.symbolic import Expander
 from robustdesign.plants.uncertain_parameters import UncertainParameter
-from robustdesign.systems.descriptor import solve_descriptor, split_states
+from robustdesign.systems.operations.descriptor import solve_descriptor, split_states
 from robustdesign.systems.state_space import LinearSystem
 
 _Parameters = Mapping[str, UncertainParameter]

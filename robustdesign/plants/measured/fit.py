@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.systems.frequency_data import FEWEST_POINTS, FrequencyData, hold
+from robustdesign.systems.measured.frequency_data import FEWEST_POINTS, FrequencyData, hold
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix

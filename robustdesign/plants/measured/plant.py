@@ -15,8 +15,8 @@ from robustdesign.plants.assembly import SignalNames, linear_plant, read_model
 from robustdesign.plants.formulas.state_equations import Length
 from robustdesign.plants.measured.fit import fitted_model
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.frequency_data import FrequencyData
 from robustdesign.systems.limits import check_shape
+from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.python_control import is_control
 
 

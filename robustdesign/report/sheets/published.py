@@ -6,7 +6,7 @@ import re
 from robustdesign.report.sheets.sheet import Sheet, distinct, without_repeats
 from robustdesign.report.wording import number
 from robustdesign.study import Results
-from robustdesign.study.published import Comparison
+from robustdesign.study.records.published import Comparison
 
 _WIDEST_GRID = 5
 _NEAR_PERCENT = 5

@@ -3,7 +3,7 @@
 from robustdesign.report.sheets.sheet import Sheet, by_controller
 from robustdesign.report.wording import number
 from robustdesign.study import ControllerResult
-from robustdesign.study.designs import RoundedSettings
+from robustdesign.study.records.designs import RoundedSettings
 
 MOST_LEADING = 12
 _MOST_COLUMNS = 2

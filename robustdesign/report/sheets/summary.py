@@ -7,7 +7,7 @@ from robustdesign.report.sheets.sheet import Sheet, by_controller, distinct
 from robustdesign.report.verdict import labelled_figures, overall, standing
 from robustdesign.report.wording import frequency_unit, mu_value, number
 from robustdesign.study import ControllerResult, Results
-from robustdesign.study.results import NO_CONTROLLER
+from robustdesign.study.records.results import NO_CONTROLLER
 
 UNBOUNDED = "* grows without limit toward frequency 0 or infinity."
 _MARKS = {

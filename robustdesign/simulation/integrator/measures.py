@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.numerics.jit import jit_in_place, kernel
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 
 
 class Measures(NamedTuple):

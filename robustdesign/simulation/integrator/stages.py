@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.lu import lu_factor, lu_solve
 
 # The start of a step and its three stages, as shares of its length.

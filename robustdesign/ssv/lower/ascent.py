@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.ssv.blocks import FULL, REAL
 from robustdesign.ssv.lower.eigen import (
     Eigenproblem,

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.numerics.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.lu import lu_factor, lu_solve, lu_solve_adjoint
 
 _RESIDUAL = 1e-13

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.jit import jit_in_place, kernel
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.threads import StopFlag, chunk_length, run_in_chunks
 from robustdesign.ssv.blocks import FULL, REAL, BlockStructure
 from robustdesign.ssv.lower.ascent import Slopes, Table, ascend

@@ -23,6 +23,7 @@ from functools import lru_cache
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.dense import (
     cholesky,
     combine_rows,
@@ -30,7 +31,6 @@ from robustdesign.numerics.dense import (
     relative_change,
     solve_definite,
 )
-from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import COMPLEXES, load, store, work_array
 from robustdesign.numerics.threads import StopFlag
 from robustdesign.ssv.upper.scalings import Scalings

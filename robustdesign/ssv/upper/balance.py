@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.jit import jit_in_place, kernel
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.threads import NEVER, StopFlag
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.scalings import Scalings

@@ -19,8 +19,8 @@ import math
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.dense import cholesky, product, top_eigenvalue
-from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import COMPLEXES, filled, load, store, work_array
 from robustdesign.numerics.threads import StopFlag, run_in_chunks
 from robustdesign.ssv.blocks import BlockStructure

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.dense import cholesky, inverse_form, mirror, product
-from robustdesign.numerics.jit import jit_in_place
 from robustdesign.numerics.packs import (
     COMPLEXES,
     filled,

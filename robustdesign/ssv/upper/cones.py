@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.jit import kernel
+from robustdesign.numerics.compilation.jit import kernel
 from robustdesign.numerics.packs import COMPLEXES
 from robustdesign.ssv.blocks import BlockStructure, Full, Placed, Real
 from robustdesign.ssv.upper.balance import Balanced

@@ -33,6 +33,7 @@ import math
 from typing import Any
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.dense import (
     cholesky,
     factor_semidefinite,
@@ -40,7 +41,6 @@ from robustdesign.numerics.dense import (
     product,
     relative_change,
 )
-from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import COMPLEXES, REALS, filled, store, work_array
 from robustdesign.numerics.threads import StopFlag
 from robustdesign.ssv.blocks import BlockStructure

@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.numerics.dense import (
     cholesky,
     combine_rows,
@@ -32,7 +33,6 @@ from robustdesign.numerics.dense import (
     solve_semidefinite,
     top_eigenvalue,
 )
-from robustdesign.numerics.jit import jit_in_place, kernel
 from robustdesign.numerics.packs import COMPLEXES, load, store, work_array
 from robustdesign.numerics.threads import StopFlag
 from robustdesign.ssv.blocks import BlockStructure

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.dense import solve_semidefinite
-from robustdesign.numerics.jit import jit_in_place
 from robustdesign.numerics.packs import COMPLEXES, REALS, load, products, store
 from robustdesign.ssv.upper.cone_algebra import Table, clear
 from robustdesign.ssv.upper.cones import COL, END, ROW, SPOT, TILES, UNKNOWN

@@ -24,8 +24,8 @@ import numpy as np
 from robustdesign.common.errors import InputError, at
 from robustdesign.numerics.roots import OUT_OF_RANGE, same
 from robustdesign.numerics.spectra import not_stable
-from robustdesign.systems.evaluation import ResponseEvaluator
 from robustdesign.systems.limits import check_states
+from robustdesign.systems.matrices.evaluation import ResponseEvaluator
 from robustdesign.systems.realization.chains import Chains
 from robustdesign.systems.realization.mcmillan import order_at, pole_degree
 from robustdesign.systems.state_space import LinearSystem

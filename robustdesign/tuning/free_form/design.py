@@ -10,7 +10,7 @@ from itertools import compress
 
 import numpy as np
 
-from robustdesign.analysis.aliases import covering_plant
+from robustdesign.analysis.peaks.aliases import covering_plant
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.budget import out_of_time
 from robustdesign.controllers.state_space import StateSpaceFamily

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.analysis import analyze_loop, low_frequency_sensitivity, peak_figure
-from robustdesign.analysis.aliases import covering_plant
 from robustdesign.analysis.parameters.real_delays import with_real_delays
+from robustdesign.analysis.peaks.aliases import covering_plant
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, SolverError
 from robustdesign.loop.problem import Problem

@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from robustdesign.analysis.growth import Growth
 from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
-from robustdesign.analysis.peaks import PeakBounds, find_peak
+from robustdesign.analysis.peaks.growth import Growth
+from robustdesign.analysis.peaks.over_frequency import PeakBounds, find_peak
 from robustdesign.analysis.perturbations import Perturbation
 from robustdesign.analysis.results import MuCurve
 from robustdesign.common.arrays import ComplexArray

@@ -19,7 +19,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.spectra import Indices, eigenvalues, stages
 from robustdesign.numerics.triangular import LARGE
-from robustdesign.systems.resolvent import Resolvent
+from robustdesign.systems.matrices.resolvent import Resolvent
 
 # The matrices a, b, c and d, for the numerical routines that `LinearSystem` is built on.
 Matrices = tuple[RealArray, RealArray, RealArray, RealArray]

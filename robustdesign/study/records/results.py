@@ -16,9 +16,9 @@ from robustdesign.common.records import Record, Unlimited, load_record
 from robustdesign.plants.cover import Cover
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
-from robustdesign.study.controller_record import ControllerRecord
-from robustdesign.study.designs import FrontDesign, RoundedSettings
-from robustdesign.study.published import Comparison
+from robustdesign.study.records.controller import ControllerRecord
+from robustdesign.study.records.designs import FrontDesign, RoundedSettings
+from robustdesign.study.records.published import Comparison
 from robustdesign.tuning import Tuning
 
 if TYPE_CHECKING:

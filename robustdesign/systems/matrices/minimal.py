@@ -11,7 +11,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.numerics.spectra import eigenvalues, equilibrated, reach
-from robustdesign.systems.evaluation import Matrices, ResponseEvaluator, sensitivities
+from robustdesign.systems.matrices.evaluation import Matrices, ResponseEvaluator, sensitivities
 
 _MOST_PROBES = 40
 

@@ -35,12 +35,12 @@ with contextlib.suppress(ImportError):
         _CALLEE_OPTIONS["no_cpython_wrapper"] = True
 
 with contextlib.suppress(ImportError, AttributeError):
-    from robustdesign.numerics.codegen import LeanCompiler
+    from robustdesign.numerics.compilation.codegen import LeanCompiler
 
     _OPTIONS["pipeline_class"] = LeanCompiler
 
 try:
-    from robustdesign.numerics.kernel_cache import KernelCache
+    from robustdesign.numerics.compilation.kernel_cache import KernelCache
 except (ImportError, AttributeError):
     _HAS_OWN_CACHE = False
 else:

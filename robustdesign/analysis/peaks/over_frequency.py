@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from robustdesign.analysis.growth import Growth
+from robustdesign.analysis.peaks.growth import Growth
 from robustdesign.common.budget import out_of_time
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.closed_response import closed_response

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.systems.arcs import Arcs
 from robustdesign.systems.frequency_model import ModelKind
+from robustdesign.systems.measured.arcs import Arcs
 
 FEWEST_POINTS = 5
 MOST_POINTS = 100_000

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from robustdesign.analysis.peaks import TOLERANCE, PeakBounds
+from robustdesign.analysis.peaks.over_frequency import TOLERANCE, PeakBounds
 from robustdesign.analysis.results import Peak
 from robustdesign.common.arrays import RealArray
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection

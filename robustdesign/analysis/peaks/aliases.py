@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
-from robustdesign.analysis.peaks import PeakBounds, find_peak
+from robustdesign.analysis.peaks.over_frequency import PeakBounds, find_peak
 from robustdesign.analysis.results import Peak
 from robustdesign.loop.aliases.plant import has_aliases, with_aliases
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection

@@ -25,8 +25,8 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name
 from robustdesign.numerics.spectra import eigenvalues, reach
-from robustdesign.systems.evaluation import Matrices
 from robustdesign.systems.limits import MAX_STATES, check_limit
+from robustdesign.systems.matrices.evaluation import Matrices
 
 # A signal, and by how many samples it is delayed.
 _Tap = tuple[int, int]

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.systems.inverse import (
+from robustdesign.systems.operations.inverse import (
     invert,
     on_derivatives,
     polynomial_part,
@@ -34,7 +34,7 @@ class AllpassFactors:
         P_A.
     inverse : LinearSystem
         ``P_M^-1 = G^-1 P_A``, which is stable, on a signal and its derivatives (see
-        `systems.inverse`). Its last states are those of `allpass`.
+        `inverse`). Its last states are those of `allpass`.
     zeros : ndarray
         The plant's zeros in the right half plane.
     """

@@ -9,7 +9,7 @@ from robustdesign.common.names import find_name
 from robustdesign.common.records import Record
 from robustdesign.controllers import Controller
 from robustdesign.plants.plant import Plant
-from robustdesign.systems.improper import Lead
+from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.stored import SystemRecord, with_names
 

@@ -8,7 +8,7 @@ fraction is tridiagonal, so no polynomial is formed and high orders stay accurat
 
 import numpy as np
 
-from robustdesign.systems.evaluation import Matrices
+from robustdesign.systems.matrices.evaluation import Matrices
 
 
 def pade_matrices(delay: float, order: int) -> Matrices:

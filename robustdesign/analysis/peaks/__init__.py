@@ -1,0 +1,5 @@
+"""The peak of mu of a closed loop over frequency, and what its band cannot show.
+
+Start at `over_frequency`. `growth` finds unbounded figures first. `aliases` and `between_points`
+add what sampling and measurement hide.
+"""
