@@ -5,6 +5,7 @@ import pytest
 from tuning.cases import task_of, tuned
 
 import robustdesign as rd
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 
 
 def tables(plant, K, parameters, weight="1/(s+1)", uncertainty=0.2, **goal):
@@ -76,6 +77,23 @@ def test_a_real_parameter_limits_the_gain():
     study = tables("g/(s+1)^3", "k", {"k": {"min": 0.1, "max": 7}}, "1/(1e6s+1)", uncertainty)
     study["controllers"]["k"]["minimize"] = "np.p"
     assert tuned(task_of(study)).parameters["k"] == pytest.approx(5, rel=5e-3)
+
+
+def test_a_loose_proof_is_not_descended_on(monkeypatch):
+    """A proof that has spent its budget takes seconds, and a descent would call hundreds."""
+    check, calls = TrialEvaluator.check, []
+
+    def loosely(self, point, paths):
+        calls.append(point)
+        figures = check(self, point, paths)
+        loose = {p: f._replace(value=1e3 * f.value) for p, f in figures.items() if p == "rp.p"}
+        return figures | loose
+
+    monkeypatch.setattr(TrialEvaluator, "check", loosely)
+    uncertainty = {"parameters": {"g": {"nominal": 1, "percent": 30}}}
+    study = tables("g/(s+1)^3", "k", {"k": {"min": 0.1, "max": 7}}, "1/(5s+1)", uncertainty)
+    tuned(task_of(study), trials=3)
+    assert 0 < len(calls) <= 6
 
 
 def test_an_index_of_a_scenario_as_the_goal():

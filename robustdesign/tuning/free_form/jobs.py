@@ -118,7 +118,7 @@ class Refine(Polish):
             checked.append(trial)
             frequencies.update(trial.frequencies)
             level, again = self.goal.value(on_grid.values) if figures else 0.0, False
-            for path, (value, omega) in figures.items():
+            for path, (value, omega, _) in figures.items():
                 seen, limit = on_grid.values[path], self.goal.limits.get(path, math.inf)
                 counts = value > min(limit, level * self.goal.scales.get(path, math.inf))
                 if counts and value > seen * (1 + _MISSED) and omega and omega < math.inf:

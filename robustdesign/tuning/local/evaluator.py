@@ -35,10 +35,11 @@ _TAIL = 10.0 ** np.array([1 / 3, 2 / 3, 1, 1.5, 2, 3])
 
 
 class Checked(NamedTuple):
-    """A figure as the analysis gives it, and the frequency of its peak if it has one."""
+    """A figure as the analysis gives it; for a peak, also its frequency and its lower bound."""
 
     value: float
     omega: float | None = None
+    lower: float = 0.0
 
 
 class TrialEvaluator:
@@ -177,7 +178,7 @@ class TrialEvaluator:
                 covered = peak.beyond_band or peak
                 if covered.upper == math.inf and self._requirements[path].kind != "rs":
                     covered = peak
-                found[path] = Checked(float(covered.upper), float(covered.omega))
+                found[path] = Checked(*map(float, (covered.upper, covered.omega, covered.lower)))
             elif quantity.kind == "low_frequency":
                 found[path] = Checked(
                     float(low_frequency_sensitivity(self._requirements[path].problem, controller))

@@ -33,6 +33,8 @@ _MOST_LATE_CHECKS = 3
 _CONTENDER = 0.05
 # A proved peak lies above the true one by its tolerance. A wider gap is a peak that was missed.
 _PROOF_GAP = 5e-3
+# The ranges of real parameters are divided only until the bounds are about this close.
+_DIVIDED_GAP = 0.06
 _MISSES_BEFORE_SEARCHING = 4
 
 
@@ -251,14 +253,19 @@ class Polisher:
         for path, figure in suspects.items():
             on_grid = seen.values[path]
             missed = on_grid > self._level(path, reading) * (1 + TOLERANCE)
-            self._misses[path] += missed and self._evaluator.has_real_blocks(path)
+            is_divided = self._evaluator.has_real_blocks(path)
+            self._misses[path] += missed and is_divided
             patience = 1 if self._evaluator.has_only_real_blocks(path) else _MISSES_BEFORE_SEARCHING
-            invisible = not missed and figure.value > on_grid * (1 + _PROOF_GAP)
+            # An upper bound whose budget ran out is costly and erratic, and no descent can follow
+            # it. So with real parameters only a true plant shows that the grid is blind.
+            shown = figure.lower if is_divided else figure.value
+            invisible = not missed and shown > on_grid * (1 + _PROOF_GAP)
             if invisible or self._misses[path] >= patience:
                 self._searched.add(path)
             elif path in broken:
                 missed = missed or reading.values[path] <= self._limits[path]
-                limit = limits[path] * max(on_grid / figure.value, 1 - _PROOF_GAP)
+                gap = _DIVIDED_GAP if is_divided else _PROOF_GAP
+                limit = limits[path] * max(on_grid / figure.value, 1 - gap)
                 self._limits[path] = min(self._limits[path], limit)
             changed = changed or missed or invisible
         return changed
