@@ -42,12 +42,13 @@ class ResponseEvaluator:
     ) -> None:
         n, p, m = len(a), d.shape[0] - len(delays), d.shape[1] - len(delays)
         self._a, self._delays, self._direct = a, delays, d[:p, :m]
-        self._modal = Resolvent(a, b, c, d) if n >= LARGE else None
-        if self._modal is not None and self._modal.is_accurate:
-            return
-        self._modal = None
         # With v = [x; w]: diag(s, exp(s delays)) v = coupling v + drive u.
         coupling = np.block([[a, b[:, m:]], [c[p:], d[p:, m:]]])
+        self._modal = Resolvent(a, b, c, d) if _suits_modal_form(coupling, n) else None
+        if self._modal is not None and self._modal.is_accurate:
+            self._chunk = max(8, _CHUNK_ENTRIES // max(1, d.size))
+            return
+        self._modal = None
         self._drive = np.vstack([b[:, :m], d[p:, :m]])
         self._readout = np.hstack([c[:p], d[:p, m:]])
         self._steps: list[_Step] = []
@@ -70,14 +71,14 @@ class ResponseEvaluator:
     def _plain(self, s: ComplexArray) -> ComplexArray:
         values = np.empty((*self._direct.shape, len(s)), complex)
         with np.errstate(all="ignore"):
-            if self._modal is not None:
-                return self._modal.with_delays(s, self._delays)
             for start in range(0, len(s), self._chunk):
                 part = slice(start, start + self._chunk)
                 values[:, :, part] = self._solve(s[part])
         return values
 
     def _solve(self, s: ComplexArray) -> ComplexArray:
+        if self._modal is not None:
+            return self._modal.with_delays(s, self._delays)
         lags = np.exp(-self._delays[:, None] * s)
         signals = np.empty((*self._drive.shape, len(s)), complex)
         for step in self._steps:
@@ -86,6 +87,14 @@ class ResponseEvaluator:
                 right = right + _apply(step.feed, signals[step.sources])
             signals[step.signals] = step.solve(right, s, lags)
         return self._direct[:, :, None] + _apply(self._readout, signals)
+
+
+def _suits_modal_form(coupling: RealArray, n_states: int) -> bool:
+    """The modal form solves for all delays at once, which pays only if some group is larger."""
+    n_delays = len(coupling) - n_states
+    return n_states >= LARGE and (
+        not n_delays or any(len(group) > n_delays for stage in stages(coupling) for group in stage)
+    )
 
 
 def sensitivities(system: Matrices, s: ComplexArray) -> tuple[RealArray, RealArray]:
