@@ -20,11 +20,14 @@ from robustdesign.loop.stability.check import check_stability
 
 # A perturbation that puts a pole on the axis is on the edge. These take it just across.
 _BEYOND = (1 + 1e-7, 1 + 1e-5, 1 + 1e-3, 1.0, 1.01, 1.1)
+# Far outside the set a dead time is so long, and its pole so slow, that another program could not
+# tell the least of those steps from the edge.
+_FAR_OUTSIDE, _CLEARLY_BEYOND = 10.0, 1 + 1e-4
 _GAIN_AGREEMENT = 1e-3
 
 
 def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | None:
-    """Return the least multiple of `perturbation` for which the stability test says "unstable".
+    """Return `perturbation`, enlarged just enough for the stability test to say "unstable".
 
     None if it says so for none up to a tenth more. The end of the stated set is tried in its turn.
     """
@@ -36,6 +39,8 @@ def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | N
     factors = list(_BEYOND)
     if 1 / _BEYOND[-1] < size < 1 + 1e-6:
         factors.insert(sum(factor * size < 1 for factor in _BEYOND if factor > 1), 1 / size)
+    if size > _FAR_OUTSIDE and not perturbation.blocks:
+        factors.insert(0, _CLEARLY_BEYOND)
     for factor in factors:
         case = worst_case(loop.problem, perturbation.scaled(factor))
         deltas = {name: record.system() for name, record in case.perturbations.items()}

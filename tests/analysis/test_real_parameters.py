@@ -363,3 +363,20 @@ def test_a_bound_within_the_band_gives_no_verdict():
     result = analyze("k/(s+1)^3", 4, {"k": (0.9, 1, 3)}, **tables)
     assert result.rs.upper <= result.rp["p"].upper < 1 and result.robustly_stable is False
     assert result.rs.worst_case.omega == approx(math.sqrt(3))
+
+
+def test_a_sampled_loop_that_fails_only_at_a_whole_number_of_samples():
+    """At theta = 2 dt, L(-1) = -11 kp k (1 - a)/(1 + a). At 0.2% to either side it is stable."""
+    K, ranges = "36.77(1 + 1/(12.75s) + s/(0.1s + 7.2))", {"k": (0.315, 24), "theta": (0.33, 35)}
+    result = analyze("k exp(-theta*s)/(8.956s + 1)", K, ranges, sample_time=0.1143)
+    a = math.exp(-0.1143 / 8.956)
+    limit = (1 + a) / (1 - a) / (11 * 36.77)
+    assert result.robustly_stable is False
+    assert result.rs.worst_case.parameters == approx({"k": limit, "theta": 0.2286}, rel=1e-4)
+    assert_encloses(result.rs, 0.24 * 0.315 / (limit - 0.315))
+
+
+def test_a_dead_time_far_outside_its_range_is_clearly_past_the_limit():
+    """exp(-theta s)/(500s) has its limit at theta = 250 pi."""
+    case = analyze("exp(-theta*s)/s", 0.002, {"theta": (1, 20)}).rs.worst_case
+    assert 1 + 1e-5 < case.parameters["theta"] / (250 * math.pi) < 1 + 2e-4
