@@ -170,6 +170,8 @@ def _prove_tail(
                     if later[0] - peak < (top - peak) / 3:
                         (top, where), furthest = later, utmost
                 if top == math.inf:
+                    # There is no proof, but the samples should still see the highest ripple.
+                    _probe(search, high, (edge, high), features, delay)
                     return None, witness
                 if top > peak * (1 + slack):
                     _probe(search, where, (edge, high), features, delay)

@@ -25,15 +25,16 @@ _CANCELLED = 1e-10
 def opened_in_groups(system: LinearSystem) -> tuple[LinearSystem, list[int]]:
     """Return the rational part of `system`, and the size of each group of its delay channels.
 
-    Channels of one length share a group, and so a phase, if they pass signals straight through.
-    For the others that would gain little, and need nearly singular scalings.
+    Channels of one length share a group, and so a phase, if any of them passes signals straight
+    through. For the others that would gain little, and need nearly singular scalings.
     """
     count = math.inf
     while len(system.delays) < count:
         count = len(system.delays)
         system = _without_twins(_without_twins(system).transposed()).transposed()
     (p, q), delays = system.shape, system.delays
-    direct = np.asarray(system.d[p:].any(axis=1) & system.d[:, q:].any(axis=0))
+    through = delays[system.d[p:].any(axis=1) & system.d[:, q:].any(axis=0)]
+    direct = np.asarray(np.isclose(delays[:, None], through, _SAME_DELAY, 0).any(axis=1))
     order = np.lexsort((delays, direct))
     alone = (np.diff(delays[order], prepend=0.0) > _SAME_DELAY * delays[order]) | ~direct[order]
     alone[1:] |= ~direct[order][:-1]
