@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 import robustdesign as rd
 from soundness.loops import LOOPS, Dice, Loop, Values
-from soundness.oracles import complex_mu, grid_around, highest
+from soundness.oracles import complex_mu, grid_around, highest, rightmost_root
 from soundness.systems import constant, diagonal, state_space
 
 FAMILIES = (*LOOPS, "peak")
@@ -234,8 +234,10 @@ class Judge:
             if push == 1 and case.omega * loop.unit > 5 and not loop.dt:
                 # The Padé form is wrong this far out, but the exact response shows the pole.
                 plant = loop.plant(values) @ (at_input or constant(np.eye(loop.size)))
-                gain = (plant @ loop.controller).at(np.array([1j * case.omega]))[0]
+                around = plant @ loop.controller
+                gain = around.at(np.array([1j * case.omega]))[0]
                 growths.append(2e-3 - np.abs(1 + np.linalg.eigvals(gain)).min())
+                growths.append(rightmost_root(around, case.omega, loop.unit) * loop.unit)
         outcome.require(max(growths) > -10 * _ON_AXIS, f"false witness: {case} is stable")
 
     def _performance(self, rp: Any) -> None:

@@ -20,6 +20,23 @@ def loop_poles(plant: System, controller: System, dt: float = 0.0) -> np.ndarray
     return np.log(poles[np.abs(poles) > 1e-3].astype(complex)) / dt if dt else poles
 
 
+def rightmost_root(around: System, omega: float, unit: float) -> float:
+    """Return the largest real part of the roots of ``det(I + L)`` that Newton's method finds.
+
+    It starts from `omega` to four times that: a chain of poles may cross higher up than it touches.
+    """
+
+    def f(s: np.ndarray) -> np.ndarray:
+        gains = around.at(s)
+        return np.linalg.det(np.eye(gains.shape[1]) + gains)
+
+    s, step = 1j * np.linspace(omega, 4 * omega, 1000), 1e-6 / unit
+    for _ in range(30):
+        value = f(s)
+        s = s - np.nan_to_num(value * step / (f(s + step) - value))
+    return float(s.real[np.abs(f(s)) < 1e-9].max(initial=-np.inf))
+
+
 def complex_mu(stack: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
     """Return a lower bound on mu of each matrix, for full blocks: exact for up to three.
 
