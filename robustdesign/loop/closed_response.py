@@ -61,7 +61,7 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         # A hold is realised with an integrator, which M does not show.
         cancelled += [closed.expansion(0j)] * (not generalized.is_all_sampled)
     if at_zero is not None:
-        rows, columns = at_zero.systems(generalized)
+        rows, columns = at_zero.systems()
         systems[0] = rows @ systems[0]
         systems[-1] = systems[-1] @ columns
         scalings.append(at_zero)
@@ -83,7 +83,7 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
 
     def direct(omega: RealArray) -> ComplexArray:
         values = closed.response(omega)
-        return reduce(np.multiply, [s.at(generalized, omega) for s in scalings], values)
+        return reduce(np.multiply, [s.at(omega) for s in scalings], values)
 
     error = disagreement(closed, realized, scalings, band)
 
@@ -97,9 +97,7 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         if (omega == 0).any():
             series = closed.expansion(0j)
             near = np.array([1e-12 * series.radius])
-            limit = reduce(
-                np.multiply, [s.at(generalized, near) for s in scalings], series.near([1e-12])
-            )
+            limit = reduce(np.multiply, [s.at(near) for s in scalings], series.near([1e-12]))
             values[:, :, omega == 0] = limit.real * (1 if weights is None else weights.at(0 * near))
         if (omega == math.inf).any():
             values[:, :, omega == math.inf] = _at_infinity(systems[0])[:, :, None]

@@ -20,6 +20,7 @@ from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spectral_radii
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedPlant
+from robustdesign.ssv.blocks import structure_of
 from robustdesign.systems.frequency_model import to_s_plane
 from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.operations.reduction import split_modes
@@ -40,14 +41,15 @@ class ClosedStateSpace(NamedTuple):
 
 
 class BlockScaling(NamedTuple):
-    """``factor(s)^powers`` on the rows of each block, and its inverse on the columns."""
+    """``factor(s)`` to a power on each row of M, and its inverse to a power on each column."""
 
     numerator: tuple[float, float]
     denominator: tuple[float, float]
-    powers: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
     dt: float = 0.0
 
-    def at(self, generalized: GeneralizedPlant, omega: RealArray) -> ComplexArray:
+    def at(self, omega: RealArray) -> ComplexArray:
         """Return the factor on each element of M, as (rows, columns, frequencies)."""
         above, below = self.numerator, self.denominator
         if self.dt:
@@ -55,16 +57,12 @@ class BlockScaling(NamedTuple):
             above, below = (above[0], sum(above)), (below[0], sum(below))
         points = np.expm1(1j * omega * self.dt) if self.dt else 1j * omega
         factor = np.polyval(above, points) / np.polyval(below, points)
-        rows, columns = self.powers[generalized.row_blocks], self.powers[generalized.column_blocks]
-        return np.asarray(factor ** (rows[:, None] - columns)[:, :, None])
+        return np.asarray(factor ** (self.rows[:, None] - self.columns)[:, :, None])
 
-    def systems(self, generalized: GeneralizedPlant) -> tuple[LinearSystem, LinearSystem]:
+    def systems(self) -> tuple[LinearSystem, LinearSystem]:
         """Return the factors on the rows and on the columns of M."""
         factor = replace(_first_order(self.numerator, self.denominator), dt=self.dt)
-        return (
-            _diagonal(factor, self.powers[generalized.row_blocks]),
-            _diagonal(factor.inverse(), self.powers[generalized.column_blocks]),
-        )
+        return _diagonal(factor, self.rows), _diagonal(factor.inverse(), self.columns)
 
 
 def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSpace:
@@ -81,7 +79,7 @@ def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSp
     system, scalings = interconnect(generalized, closed.loop.controller)
     cancelled, at_zero = scaling_at_zero(closed, band, generalized.dt)
     if at_zero is not None:
-        rows, columns = at_zero.systems(generalized)
+        rows, columns = at_zero.systems()
         system = rows @ system @ columns
         scalings.append(at_zero)
     system = _without_modes(system.balanced(), cancelled)
@@ -106,7 +104,9 @@ def scaling_at_zero(
                 raise NoProof(f"M has a pole on the axis, at frequency {expansion.point.imag:.4g}")
             corner = 4 * expansion.radius
             above, below = ((1, -1), (1, -np.exp(-corner * dt))) if dt else ((1, 0), (1, corner))
-            scaling = BlockScaling(above, below, powers - powers.min(), dt)
+            generalized, powers = closed.generalized_plant, powers - powers.min()
+            rows, columns = powers[generalized.row_blocks], powers[generalized.column_blocks]
+            scaling = BlockScaling(above, below, rows, columns, dt)
         cancelled.append(expansion)
     return cancelled, scaling
 
@@ -122,21 +122,29 @@ def interconnect(
     if not depth:
         return generalized.left @ plant.lower_lft(controller.system) @ generalized.right, []
 
-    # With a lag on each row of z, M is proper. The lag then comes off the rows of each block, or
-    # where they would become improper, its inverse goes on the block's columns.
+    # With a lag on each row of z, M is proper. The lag then comes off the rows of each group, or
+    # where they would become improper, its inverse goes on the group's columns.
     lag = _first_order((0, 1), (time, 1))
     lags = _diagonal(lag, np.repeat([depth, 0], [p, measured]))
     led = _proper(controller.lead.into_inputs(lags @ plant, q))
-    system = generalized.left @ led.lower_lft(controller.system) @ generalized.right
-    powers = np.zeros(len(generalized.parts), int)
-    for block in range(len(powers)):
-        for _ in range(depth):
-            rows = (generalized.row_blocks == block).astype(int)
-            restored = Lead(tuple(rows), time).into_inputs(system.transposed())
-            powers[block] += restored is None
-            system = system if restored is None else restored.transposed()
-    system = _proper(Lead(tuple(powers[generalized.column_blocks]), time).into_inputs(system))
-    return system, [BlockScaling((0, 1), (time, 1), powers)]
+    lagged = generalized.left @ led.lower_lft(controller.system) @ generalized.right
+    # Any diagonal scaling commutes with a repeated scalar, so each of its channels is a group.
+    structure = structure_of(generalized.blocks)
+    rows, columns = structure.row_group, structure.col_group
+    powers, system = np.zeros(structure.groups, int), None
+    # A lead on one column can keep the lag on a further row, as along a chain of uncertain lags.
+    while system is None:
+        system = _proper(Lead(tuple(powers[columns]), time).into_inputs(lagged))
+        kept = np.zeros_like(powers)
+        for group, power in enumerate(powers):
+            lead = Lead(tuple((rows == group).astype(int)), time)
+            for _ in range(depth - power):
+                restored = lead.into_inputs(system.transposed())
+                kept[group] += restored is None
+                system = system if restored is None else restored.transposed()
+        system = Lead(tuple(kept[columns]), time).into_inputs(system)
+        powers += kept
+    return system, [BlockScaling((0, 1), (time, 1), powers[rows], powers[columns])]
 
 
 def _proper(system: LinearSystem | None) -> LinearSystem:
@@ -187,7 +195,7 @@ def disagreement(
     omega = closed.loop.grid(5, band)
     direct, realized = closed.response(omega), response(omega)
     for scaling in scalings:
-        direct = direct * scaling.at(generalized, omega)
+        direct = direct * scaling.at(omega)
     error = np.inf
     if np.isfinite(direct).all() and np.isfinite(realized).all():
         sizes: RealArray = block_sizes(generalized, np.maximum(np.abs(direct), np.abs(realized)))

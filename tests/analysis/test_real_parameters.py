@@ -380,3 +380,30 @@ def test_a_dead_time_far_outside_its_range_is_clearly_past_the_limit():
     """exp(-theta s)/(500s) has its limit at theta = 250 pi."""
     case = analyze("exp(-theta*s)/s", 0.002, {"theta": (1, 20)}).rs.worst_case
     assert 1 + 1e-5 < case.parameters["theta"] / (250 * math.pi) < 1 + 2e-4
+
+
+def test_an_ideal_pid_on_a_chain_of_uncertain_lags_with_an_uncertain_delay():
+    """The derivative of the input reaches the first lag, and must be scaled away there too."""
+    G, K = "12.43(1 - 0.6926s) exp(-theta*s)/(tau*s + 1)^2", "0.1334 + 0.00975/s + 0.0885s"
+    result = analyze(G, K, {"theta": (1.36, 39), "tau": (8.375, 8.5)})
+    assert result.robustly_stable and result.rs.certified
+    assert result.rs.upper <= 1.01 * result.rs.lower
+
+    s = 1j * np.geomspace(1e-3, 10, 200_000)
+
+    def gain_margin(theta, tau):
+        L = 12.43 * (1 - 0.6926 * s) * np.exp(-theta * s) / (tau * s + 1) ** 2
+        L *= 0.1334 + 0.00975 / s + 0.0885 * s
+        return 1 / abs(L[np.argmax(np.unwrap(np.angle(L)) < -np.pi)])
+
+    assert gain_margin(**result.rs.worst_case.parameters) == approx(1, rel=1e-3)
+    share = 1 / result.rs.upper
+    for change in (-share, 0, share):
+        assert gain_margin(1.36 * (1 + 0.39 * share), 8.375 * (1 + 0.085 * change)) > 0.9999
+
+
+def test_an_ideal_pid_near_its_limit_at_infinite_frequency():
+    """|L| tends to 0.99 and the weight to 2, so RS is 2 * 0.99/(1 - 0.99)."""
+    weight = {"input": {"weight": "(0.2s + 0.02)/(0.1s + 1)"}}
+    result = analyze("exp(-0.4s)/(3s - 1)", "3.3(1 + 1/(2s) + 0.9s)", {}, uncertainty=weight)
+    assert_encloses(result.rs, 198, rel=1e-3, gap=1e-3)

@@ -61,8 +61,10 @@ def find_growth(closed: Interconnection) -> list[Growth]:
         far = 1e3 * np.abs(closed.loop.features).max() * np.array([1, 10**_DECADES])
         rate = _rate(closed, closed.response(np.outer(far, np.geomspace(1, 1.1, 50)).ravel()))
         if rate:
+            # The ripple of a delay blurs the measured power.
+            power = "" if closed.loop.delay else f", as omega{_power(rate)}"
             note = (
-                f"mu grows without limit toward infinite frequency, as omega{_power(rate)}: the "
+                f"mu grows without limit toward infinite frequency{power}: the "
                 "controller is improper, so its output grows with frequency, and no weight rolls "
                 "that off; add a derivative filter."
             )
