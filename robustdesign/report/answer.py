@@ -13,6 +13,8 @@ FREE_FORM = "state_space"
 _GRADES: tuple[Grade, ...] = ("good", "doubt", "bad")
 # The fastest design ends at an RP of 0.99, unless something other than robustness stops it.
 _SLACK_RP = 0.9
+# Designs that were tuned to one limit differ by less than this, and by chance.
+_TIE = 0.01
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def answer(results: Results) -> Answer:
     fixed = [other for other in rivals if results[other].type != FREE_FORM and results[other].rp]
     if best.type == FREE_FORM and fixed:
         price = mu_value(_merit(results[fixed[0]], results)[1])
-        detail += f" The best fixed structure is {fixed[0]}, with {price}."
+        detail = f"{detail[:-1]} ({fixed[0]}, the best fixed structure, has {price})."
     if best.plant_set and best.plant_set.left_out:
         detail += f" Not analysed, for its other signals: {', '.join(best.plant_set.left_out)}."
     if best.control_system and not _is_safe(best.control_system, results):
@@ -157,10 +159,18 @@ def _merit(result: ControllerResult, results: Results) -> tuple[str, float]:
         return f"the lowest RP{over}, {mu_value(worst)}", worst
     if result.scenarios:
         return "the least error in the scenarios", _relative_error(result, results)
-    if results.has_uncertainty:
-        margin = min(loop.tolerated_percent for loop in result.by_plant.values())
-        return "the widest margin", -margin
+    stable = [other for other in results.controllers.values() if other.stable]
+    if stable and all(other.low_frequency_sensitivity < math.inf for other in stable):
+        levels = [_robustness(other, results)[1] for other in stable]
+        if math.isclose(min(levels), max(levels), rel_tol=_TIE):
+            return "the most integral action, at equal robustness", result.low_frequency_sensitivity
+    return _robustness(result, results)
+
+
+def _robustness(result: ControllerResult, results: Results) -> tuple[str, float]:
     loops = result.by_plant.values()
+    if results.has_uncertainty:
+        return "the widest margin", -min(loop.tolerated_percent for loop in loops)
     peak = max(loop.peaks["S"].upper if "S" in loop.peaks else math.inf for loop in loops)
     return f"the lowest peak of S, {number(peak)}", peak
 

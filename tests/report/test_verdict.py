@@ -71,6 +71,12 @@ def test_the_advice_is_the_lowest_rp_among_the_safe_controllers():
     assert verdicts == ["misses a spec", "UNSTABLE", "meets all specs", "misses a spec"]
 
 
+def test_among_equally_robust_designs_the_most_integral_action_is_advised():
+    # The loop is k/s, so the peak of S is 1 for every k.
+    text, _ = advice({"slow": 0.5, "fast": 2, "medium": 1}, uncertainty={}, performance={})
+    assert text.startswith("Use fast.") and "most integral action" in text
+
+
 def test_no_controller_is_advised_that_is_unstable_on_another_plant():
     text, verdicts = advice({"a": 1, "b": 2}, plants={"late": {"G": "exp(-2s)/(s + 1)"}})
     assert text.startswith("Use none") and verdicts == ["UNSTABLE on late"] * 2
