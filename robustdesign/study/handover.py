@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 from robustdesign.analysis import LoopAnalysis
 from robustdesign.analysis.plant_set import SetAnalysis
+from robustdesign.common.budget import out_of_time
 from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
 from robustdesign.controllers.family import PidLoop
@@ -29,11 +30,13 @@ def rounded_settings(
     """Round a PID controller as the control system holds it, and analyse what results.
 
     Return None for another kind of controller, and for a generalised plant. Raise `InputError`
-    where the control system's form cannot hold this one.
+    where the control system's form cannot hold this one, or the time is up.
     """
     family, system = setup.structures[name], setup.control_system
     if not family.pid_loops or setup.table.interconnection:
         return None
+    if out_of_time():
+        raise InputError("the time limit was reached before they could be checked")
     form, exact = system.form or form_of(family), family.build(values).settings
     blocks = []
     for loop in family.pid_loops:

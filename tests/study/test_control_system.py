@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import robustdesign as rd
+from robustdesign.common.budget import until
 from robustdesign.controllers.family import PidLoop
 from robustdesign.controllers.pid.control_system import ControlSystem
 from robustdesign.controllers.pid.elements import Pid
@@ -117,3 +118,11 @@ def test_each_loop_takes_the_settings_under_its_measurement():
 def test_bad_settings_are_named(controller, more, message):
     with pytest.raises(rd.InputError, match=message):
         analyzed(controller, **more)
+
+
+def test_no_settings_are_given_that_there_was_no_time_to_check():
+    stated = {"parameters": {"kp": -1, "ti": 120}}
+    assert analyzed(stated).control_system.robustly_stable
+    with until(0):
+        late = analyzed(stated)
+    assert late.control_system is None and "time limit" in " ".join(late.notes)
