@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from loop.loops import WOOD_BERRY, WOOD_BERRY_PI, make_problem, on_error, structured
 
-from robustdesign import Full
+from robustdesign import Full, Study, analyze
 from robustdesign.analysis import analyze_loop, peak_figure
 from robustdesign.common.budget import until
 from robustdesign.loop.stability.check import check_stability
@@ -167,3 +167,20 @@ def test_the_determinant_over_the_fewest_signals_is_that_of_the_loop(transposed)
     gain = np.einsum("ijn,jkn->nik", problem.open_loop.at(s), feedback.at(s))
     found = ContinuousFactor(closed.transposed() if transposed else closed).log_f(s)
     assert np.exp(found) == pytest.approx(np.linalg.det(np.eye(2) + gain))
+
+
+def test_a_peak_is_tight_where_two_close_delays_beat_far_up_the_axis():
+    """IMC with the model's delay 0.1% off: the ripples meet only after 600 radians."""
+    lags = "(1 - s)/((7s + 1)(0.8s + 1))"
+    controller = {
+        "type": "imc",
+        "parameters": {"lambda": 0.15},
+        "filter": "1/(lambda*s + 1)",
+        "model": {"G": f"exp(-2.503s) {lags}"},
+    }
+    peak = analyze(Study(f"1.016 exp(-2.5s) {lags}", {"c": controller}), jobs=1)["c"].peaks["KS"]
+    s = 1j * np.linspace(0.01, 2000, 400_000)
+    q = (7 * s + 1) * (0.8 * s + 1) / ((s + 1) * (0.15 * s + 1))
+    error = (1.016 * np.exp(-2.5 * s) - np.exp(-2.503 * s)) * (1 - s) / ((s + 1) * (0.15 * s + 1))
+    truth = np.abs(q / (1 + error)).max()
+    assert peak.certified and truth <= peak.upper <= 1.001 * truth

@@ -165,6 +165,9 @@ def _prove_tail(
                 top, where = tail.summit(peak, furthest)
                 utmost = min(high, low + _UTMOST_PHASE / delay)
                 if top > peak * (1 + _WORTH_FOLLOWING) and furthest < utmost:
+                    if top < math.inf:  # The crests up there may be most of the gap.
+                        _probe(search, where, (edge, high), features, delay)
+                        peak = max(peak, search.reached)
                     tail.add(np.array([utmost]))
                     later = tail.summit(peak, utmost)
                     if later[0] - peak < (top - peak) / 3:
