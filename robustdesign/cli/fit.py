@@ -12,7 +12,7 @@ import typer
 
 import robustdesign as rd
 from robustdesign.common.errors import InputError
-from robustdesign.common.files import output_folder, write_atomically
+from robustdesign.common.files import holding, output_folder, write_atomically
 from robustdesign.common.names import printable
 
 
@@ -69,10 +69,14 @@ def fit(
     )
     folder = output_folder(out, files[0])
     study, page, stored = folder / "study.toml", folder / "report.html", folder / "fit.json"
-    kept = _keep_edits(study, stored, found.study)
-    write_atomically(study, found.study)
-    found.save(stored)
-    rd.write_report(found, page)
+    with holding(folder):
+        kept = _keep_edits(study, stored, found.study)
+        # Should this run be killed, no file of an earlier fit stays beside one of this.
+        for path in (study, page):
+            path.unlink(missing_ok=True)
+        found.save(stored)
+        write_atomically(study, found.study)
+        rd.write_report(found, page)
     lines = [found.summary(min(shutil.get_terminal_size().columns, 100)), ""]
     lines += [f"Kept your edited {study} as {kept}"] * bool(kept)
     lines += [f"Wrote {path}" for path in (page, stored, study)]

@@ -3,9 +3,14 @@
 import codecs
 import os
 import re
+import sys
+import time
 import unicodedata
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from robustdesign.common.errors import InputError, in_file
 
@@ -16,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LONGEST_WAIT = 30.0
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -74,3 +80,42 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Take a lock that ends with the process. False if another process holds it."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            # Windows locks are binding, so lock a byte far beyond the data.
+            file.seek(2**31 - 2)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        # Some network file systems have no locks; a lone run needs none.
+        return True
+    return True
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Be the only one to write a group of files that belong together. Others wait their turn."""
+    path, deadline = folder / ".lock", time.monotonic() + _LONGEST_WAIT
+    while time.monotonic() < deadline:
+        with path.open("ab") as file:
+            # The last holder removes the file, and a lock on that one would keep nobody out.
+            if try_lock(file) and os.fstat(file.fileno()).st_nlink:
+                try:
+                    yield
+                finally:
+                    with suppress(OSError):
+                        path.unlink()
+                return
+        time.sleep(0.05)
+    raise InputError(f"another run is writing to {folder}; choose another folder with --out")

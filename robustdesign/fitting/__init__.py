@@ -3,8 +3,8 @@
 Start at `api.fit`, which follows these steps:
 
 - `records` turns files, data frames and arrays into clean runs;
-- `selection` chooses the form of each `element`, by the least squares of `output_error`;
-- `uncertainty` measures the doubt that the record leaves, and covers it with a weight;
+- `selection` chooses the form of each `process_model`, by the least squares of `output_error`;
+- `uncertainty` bounds the error that the record leaves, and covers it with a weight;
 - `diagnosis` says what the test leaves unknown, and what test would tell;
 - `results` holds it all, and `study_text` writes the study.
 """

@@ -24,11 +24,11 @@ from robustdesign.fitting.results import (
     ElementUncertainty,
     ErrorSources,
     Fit,
+    RecordedSignal,
     RunFit,
-    Signal,
 )
 from robustdesign.fitting.study_text import write_study
-from robustdesign.fitting.uncertainty.doubt import Doubt
+from robustdesign.fitting.uncertainty.error_bound import ErrorBound
 
 MOST_SIGNALS = 8
 _DRAWN_POINTS = 2000
@@ -198,38 +198,38 @@ def _element(
     identified, advice = diagnosis.advice(runs, found, output, input_, unit)
     if not found.problem.watched[input_]:
         return ElementFit(advice=advice)
-    model, doubt = ElementModel.of(found.model.elements[input_]), found.doubts[input_]
+    model, error = ElementModel.of(found.model.elements[input_]), found.errors[input_]
     own = zip(runs, found.own_fits, found.problem.traces, strict=True) if len(runs) > 1 else ()
     return ElementFit(
         model=model,
         identified=identified,
         advice=advice,
-        uncertainty=None if doubt is None else _uncertainty(doubt),
+        uncertainty=None if error is None else _uncertainty(error),
         runs={
             run.name: ElementModel.of(fitted.elements[input_])
             for run, fitted, trace in own
             if trace.inputs[input_].moves
         },
-        steps=tuple(map(ElementModel.of, doubt.steps if doubt else ())),
+        steps=tuple(map(ElementModel.of, error.steps if error else ())),
     )
 
 
-def _uncertainty(doubt: Doubt) -> ElementUncertainty:
-    curves = doubt.sources | {"stated": doubt.weight.size(doubt.omega)}
+def _uncertainty(error: ErrorBound) -> ElementUncertainty:
+    curves = error.sources | {"stated": error.weight.size(error.omega)}
 
     def sources(omega: float) -> ErrorSources:
         return ErrorSources(
-            **{k: float(np.interp(omega, doubt.omega, v)) for k, v in curves.items()}
+            **{k: float(np.interp(omega, error.omega, v)) for k, v in curves.items()}
         )
 
     return ElementUncertainty(
-        nominal=doubt.reference.formula() if doubt.is_own else "0",
-        weight=doubt.weight.formula(),
-        reference=doubt.reference.formula(delayed=False),
+        nominal=error.reference.formula() if error.is_own else "0",
+        weight=error.weight.formula(),
+        reference=error.reference.formula(delayed=False),
         steady=sources(0.0),
-        in_loop=sources(doubt.crossover),
-        loop_frequency=doubt.crossover,
-        omega=doubt.omega[::4],
+        in_loop=sources(error.crossover),
+        loop_frequency=error.crossover,
+        omega=error.omega[::4],
         curves={name: curve[::4] for name, curve in curves.items()},
     )
 
@@ -240,14 +240,14 @@ def _run(run: Run, number: int, fits: Mapping[str, OutputFit]) -> RunFit:
         moves = np.flatnonzero(np.diff(values)) + 1
         drawn = np.union1d(moves[:: len(moves) // _DRAWN_POINTS + 1], [0, len(values) - 1])
         times = run.origin + np.append(0, run.times[drawn])
-        signals[name] = Signal(time=times, measured=np.append(before, values[drawn]))
+        signals[name] = RecordedSignal(time=times, measured=np.append(before, values[drawn]))
     for name, found in fits.items():
         trace = found.problem.traces[number]
         residual = found.model.residual[found.problem.runs[number]]
         rms[name] = float(np.sqrt(np.mean(residual**2)))
         step = len(residual) // _DRAWN_POINTS + 1
         times, values = run.origin + trace.times[::step], trace.values[::step]
-        signals[name] = Signal(time=times, measured=values, model=values - residual[::step])
+        signals[name] = RecordedSignal(time=times, measured=values, model=values - residual[::step])
     own_rms = {
         name: found.own_fits[number].rms if len(found.own_fits) > 1 else rms[name]
         for name, found in fits.items()

@@ -35,16 +35,16 @@ def advice(
 ) -> tuple[bool, str]:
     """Return whether an element is identified and, unless it is well known, what would help."""
     name = runs[0].input_names[input_]
-    element, doubt, watched = fit.model.elements[input_], fit.doubts[input_], fit.problem.watched
+    element, error, watched = fit.model.elements[input_], fit.errors[input_], fit.problem.watched
     if not watched[input_]:
         return False, f"{name} never moves. Step it."
-    if doubt is None:
+    if error is None:
         return False, (
             f"{output} shows no response. Check that these are the right columns, or step {name} "
             "much further."
         )
     step = f"Step {name}{' alone' * (len(watched) > 1)}"
-    response = doubt.reference
+    response = error.reference
     lags = sum(abs(lag) for lag in response.lags)
     needed = max(
         response.delay + 4 * lags, 8 * (response.effective_delay + fit.problem.sample_time)
@@ -53,13 +53,13 @@ def advice(
     if partners := _partners(fit, input_):
         others = " and ".join(runs[0].input_names[k] for k in partners)
         return False, f"{name} moves together with {others}. {step}, and {hold}."
-    steady = float(np.hypot(doubt.spread[0], doubt.sources["residual"][0]))
-    if not doubt.is_own:
+    steady = float(np.hypot(error.spread[0], error.sources["residual"][0]))
+    if not error.is_own:
         if element is None and steady < _NEGLIGIBLE:
             return True, ""
         return False, (
             "It is lost in what the model leaves unexplained: the gain may be anything within "
-            f"±{_upwards(doubt.weight.steady * abs(response.gain)):g}. {step}, as far as is safe, "
+            f"±{_upwards(error.weight.steady * abs(response.gain)):g}. {step}, as far as is safe, "
             f"and {hold}."
         )
     unsettled = response.delay + lags > watched[input_]
@@ -79,9 +79,9 @@ def advice(
             "The record ends long before the response does, so its final size is a guess. "
             f"{step}, and {hold}, or until {output} is steady."
         )
-    if doubt.spread[0] > _WELL_KNOWN:
+    if error.spread[0] > _WELL_KNOWN:
         return identified, (
-            f"Its gain differs by {doubt.spread[0]:.0%} between runs or steps. {step} up and down "
+            f"Its gain differs by {error.spread[0]:.0%} between runs or steps. {step} up and down "
             "around the working point, and fit each working point by itself."
         )
     if steady > _WELL_KNOWN:
@@ -94,9 +94,9 @@ def advice(
 
 def _partners(fit: OutputFit, input_: int) -> list[int]:
     """Return the other inputs whose moves, taken together, are those of this one."""
-    problem, doubt = fit.problem, fit.doubts[input_]
+    problem, error = fit.problem, fit.errors[input_]
     others = [k for k, watched in enumerate(problem.watched) if watched and k != input_]
-    if not others or doubt is None:
+    if not others or error is None:
         return []
     levels = np.hstack(
         [[u.levels[u.last_move(t.times)[0]] for u in t.inputs] for t in problem.traces]
@@ -112,7 +112,7 @@ def _partners(fit: OutputFit, input_: int) -> list[int]:
 
 
 def output_warnings(fit: OutputFit, output: str) -> list[str]:
-    """Return what casts doubt on the whole model of an output."""
+    """Return what casts error on the whole model of an output."""
     spread = fit.problem.values.std()
     if any(fit.model.elements) and fit.model.rms > 0.6 * spread:
         return [

@@ -52,9 +52,9 @@ def plan_loops(outputs: Sequence[OutputFit], identified: Sequence[Sequence[bool]
     unknown = np.zeros(gain.shape, bool)
     for i, loop in enumerate(loops):
         for j, column in enumerate(columns):
-            if doubt := outputs[loop.output].doubts[column]:
-                response = doubt.reference.at(omega)[0]
-                gain[i, j], error[i, j] = response * doubt.is_own, response * doubt.weight.steady
+            if bound := outputs[loop.output].errors[column]:
+                response = bound.reference.at(omega)[0]
+                gain[i, j], error[i, j] = response * bound.is_own, response * bound.weight.steady
                 unknown[i, j] = column != loop.input and not identified[loop.output][column]
     inverse = np.abs(np.linalg.pinv(gain, rcond=0))
 
@@ -87,17 +87,17 @@ def _loops(outputs: Sequence[OutputFit]) -> list[Loop]:
     """Pair outputs with inputs, so that the product of their effects in the test is largest."""
     shares = np.array([fit.shares for fit in outputs])
     shares /= np.maximum(shares.max(axis=1, keepdims=True), 1e-300)
-    known = np.array([[bool(doubt and doubt.is_own) for doubt in fit.doubts] for fit in outputs])
+    known = np.array([[bool(error and error.is_own) for error in fit.errors] for fit in outputs])
     costs = 1e3 * ~known - np.log(np.maximum(shares, 1e-300))
     pairs = list(zip(*linear_sum_assignment(costs), strict=True))
     loops = []
     for row, column in [pair for pair in pairs if known[pair]] or pairs:
         fit = outputs[row]
-        element, doubt = fit.model.elements[column], fit.doubts[column]
-        if element is None or doubt is None:
+        element, error = fit.model.elements[column], fit.errors[column]
+        if element is None or error is None:
             continue
         move = float(max(np.ptp(trace.inputs[column].levels) for trace in fit.problem.traces))
-        omega = doubt.crossover
+        omega = error.crossover
         gain = float(np.abs(element.at(np.array([omega]))[0]))
         reset = min(np.inf if element.integrating else element.slowest_lag + 0.5 / omega, 4 / omega)
         slack = element.delay + fit.problem.sample_time + max(-element.lead, 0)

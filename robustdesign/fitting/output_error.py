@@ -20,7 +20,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.element import Element, HeldInput
+from robustdesign.fitting.process_model import HeldInput, ProcessModel
 
 # "step": an input had another value just before the record. "settling": it had, a while before.
 Baseline = Literal["offset", "drift", "step", "settling"]
@@ -58,14 +58,14 @@ class Shape(NamedTuple):
     searched: int = 3
     lead: float = 0.0
 
-    def element(self, gain: float = 1.0, lead: float = 0.0) -> Element:
+    def element(self, gain: float = 1.0, lead: float = 0.0) -> ProcessModel:
         """Return the element of this shape."""
         lags: tuple[complex, ...] = (self.total,) * self.form.lags
         if self.form.lags == 2:
             square = 1 - 4 * self.product
             root = cmath.sqrt(square) if square < -1e-8 else math.sqrt(max(square, 1e-8))
             lags = (self.total * (1 + root) / 2, self.total * (1 - root) / 2)
-        return Element(gain, lags, self.delay, self.form.integrating, lead or self.lead)
+        return ProcessModel(gain, lags, self.delay, self.form.integrating, lead or self.lead)
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Trace:
         last = max((signal.times[-1] for signal in self.inputs if signal.moves), default=math.inf)
         return bool(last > max(0.02 * self.times[-1], self.times[min(4, len(self.times) - 1)]))
 
-    def steps(self, input_: int, element: Element, sample_time: float) -> list[HeldInput]:
+    def steps(self, input_: int, element: ProcessModel, sample_time: float) -> list[HeldInput]:
         """Split an input into parts that add up to it, each from a large step on.
 
         They are far enough apart for the element's response to each to be seen.
@@ -146,7 +146,7 @@ class Model:
 
     shapes: tuple[Shape | None, ...]
     baseline: Baseline
-    elements: tuple[Element | None, ...]
+    elements: tuple[ProcessModel | None, ...]
     levels: dict[tuple[int, str | int], float]
     residual: RealArray
 
@@ -171,7 +171,7 @@ class OutputError:
         self.watched: list[float] = np.max(spans, axis=0, initial=0.0).tolist()
         self.columns = lru_cache(2 * len(self.watched) + 2)(self._columns)
 
-    def response(self, input_: int, element: Element) -> RealArray:
+    def response(self, input_: int, element: ProcessModel) -> RealArray:
         """Return an element's response to an input, over all runs."""
         return np.concatenate([element.response(t.inputs[input_], t.times) for t in self.traces])
 
@@ -225,7 +225,7 @@ class OutputError:
                 design[:, own:], self.values - design[:, :own] @ solution[:own]
             )
         numbers = iter(solution.tolist())
-        elements: list[Element | None] = []
+        elements: list[ProcessModel | None] = []
         for shape in shapes:
             gain = next(numbers) if shape else 0.0
             slope = next(numbers) if shape and shape.form.zero else 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from robustdesign.fitting.noise import Whitening
 from robustdesign.fitting.output_error import Model, OutputError, Trace
 from robustdesign.fitting.selection import FormSearch, share
-from robustdesign.fitting.uncertainty.doubt import Doubt, find_doubts
+from robustdesign.fitting.uncertainty.error_bound import ErrorBound, error_bounds
 from robustdesign.fitting.uncertainty.spread import own_fits
 
 # A long record is searched on so many rows and moves. Only the last refinement uses them all.
@@ -19,7 +19,7 @@ _SEARCH_ROWS, _SEARCH_MOVES = 4000, 20_000
 
 @dataclass(frozen=True)
 class OutputFit:
-    """The model of one output, and its doubts.
+    """The model of one output, and its errors.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class OutputFit:
     problem: OutputError
     model: Model
     own_fits: list[Model]
-    doubts: list[Doubt | None]
+    errors: list[ErrorBound | None]
     shares: list[float]
     feedback: bool
 
@@ -57,4 +57,4 @@ def fit_output(traces: Sequence[Trace], sample_time: float, floor: float) -> Out
         model = part.evaluate(final)
     own = own_fits(part, model)
     shares = np.array([share(part, model, k) for k in range(len(model.shapes))]).tolist()
-    return OutputFit(whole, final, own, find_doubts(part, model, own, floor), shares, feedback)
+    return OutputFit(whole, final, own, error_bounds(part, model, own, floor), shares, feedback)

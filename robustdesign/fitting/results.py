@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from robustdesign.common.drawing import axes_or_new, literal
 from robustdesign.common.files import write_atomically
 from robustdesign.common.records import Record, Samples, load_record
-from robustdesign.fitting.element import Element
+from robustdesign.fitting.process_model import ProcessModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ class ElementModel(Record):
     damping: float | None = None
 
     @classmethod
-    def of(cls, element: Element | None) -> ElementModel:
+    def of(cls, element: ProcessModel | None) -> ElementModel:
         """Describe an element. None is no effect."""
         if element is None:
             return cls(formula="0", form="no effect", gain=0.0)
@@ -127,7 +127,7 @@ class ElementFit(Record):
     steps: tuple[ElementModel, ...] = ()
 
 
-class Signal(Record):
+class RecordedSignal(Record):
     """A recorded signal, thinned for drawing, and for an output the model's values."""
 
     time: Samples
@@ -142,7 +142,7 @@ class RunFit(Record):
     duration: float
     rms: dict[str, float]
     own_rms: dict[str, float]
-    signals: dict[str, Signal]
+    signals: dict[str, RecordedSignal]
 
 
 class Fit(Record):

@@ -16,9 +16,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import orth
 
-from robustdesign.fitting.element import Element
 from robustdesign.fitting.noise import Whitening, independent_samples, reacts_to
 from robustdesign.fitting.output_error import Baseline, Form, Model, OutputError, Shape, regress
+from robustdesign.fitting.process_model import ProcessModel
 
 LAG, INTEGRATOR = Form(1), Form(0, integrating=True)
 _FORMS = (
@@ -285,7 +285,7 @@ def _grid(form: Form, known: Shape | None, sample_time: float, watched: float) -
     ]
 
 
-def _time_to_show(element: Element) -> float:
+def _time_to_show(element: ProcessModel) -> float:
     """Return how long a record must last to show an element's second lag, zero or oscillation."""
     times = [3 * element.minor_lag * (len(element.lags) > 1)]
     times += [2 * math.pi * abs(lag) for lag in element.lags if lag.imag]

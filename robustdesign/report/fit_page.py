@@ -40,11 +40,11 @@ def _model_sheet(fit: Fit) -> Sheet:
     for output, row in fit.elements.items():
         for name, element in row.items():
             model, found = element.model, element.uncertainty
-            doubt = "not identified"
+            size = "not identified"
             if element.identified and model and found:
-                doubt = f"{found.steady.stated:.0%} in gain" if model.gain else "negligible"
+                size = f"{found.steady.stated:.0%} in gain" if model.gain else "negligible"
             formula, form = (model.formula, model.form) if model else ("-", "never moves")
-            rows.append([output, name, formula, form, doubt, f"{fit.rms[output]:.3g}"])
+            rows.append([output, name, formula, form, size, f"{fit.rms[output]:.3g}"])
             grades.append("doubt" if element.advice else "good")
     header = ["output", "input", "model", "form", "uncertainty", "rms error"]
     unit = [f"Times are in {fit.time_unit}."] * bool(fit.time_unit)

@@ -1,6 +1,7 @@
 """From an export to settings, through the command."""
 
 import json
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from plant_tests import respond, steps
 from study_samples import run_command
 
 import robustdesign as rd
+from robustdesign.cli.fit import fit as fit_command
 
 U = steps(240, (30, 5))
 Y = np.round(20 + respond(U, [2], [25, 1], 4.5), 3)
@@ -86,6 +88,29 @@ def test_a_second_fit_keeps_an_edited_study():
     Path("out/study.toml").write_text("# my own")
     fit_of(SAVED["newest first"], "--inputs", "u", "--outputs", "y")
     assert Path("out/study_edited_1.toml").read_text() == "# my own"
+
+
+def test_two_fits_into_one_folder_take_turns(monkeypatch):
+    for name, gain in (("a", 1), ("b", 3)):
+        Path(f"{name}.csv").write_text("\n".join(f"{k},{u},{gain * y}" for k, u, y in ROWS))
+    options = {"inputs": ["2"], "outputs": ["3"], "time": "1", "out": Path("out")}
+    second = threading.Thread(target=fit_command, args=[["b.csv"]], kwargs=options)
+
+    def slow_page(fit, path):
+        if second.ident is None:
+            second.start()
+            second.join(0.7)
+        path.write_text(fit.study)
+
+    monkeypatch.setattr(rd, "write_report", slow_page)
+    fit_command(["a.csv"], **options)
+    second.join()
+    stored = rd.load_fit("out")
+    assert (
+        stored.gain["3"]["2"] == pytest.approx(6, rel=0.01)
+        and len(list(Path("out").iterdir())) == 3
+    )
+    assert Path("out/report.html").read_text() == Path("out/study.toml").read_text() == stored.study
 
 
 def test_bad_input_names_the_file_and_writes_nothing(capsys):

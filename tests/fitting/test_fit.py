@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import signal
 
 import robustdesign as rd
-from robustdesign.fitting.element import Element, HeldInput
+from robustdesign.fitting.process_model import HeldInput, ProcessModel
 from robustdesign.plants.formulas.expression import read_matrix
 
 ROWS = 400
@@ -52,7 +52,7 @@ def test_a_response_is_that_of_a_simulation(lags, integrating, lead, quarters):
     u, times = np.repeat(noise(12, 1), 5), np.arange(60.0)
     denominator = np.real(np.poly([-1 / lag for lag in lags] + [0] * integrating) * np.prod(lags))
     numerator = np.trim_zeros(np.array([1.5 * lead, 1.5]), "f")
-    model = Element(1.5, lags, quarters / 4, integrating, lead)
+    model = ProcessModel(1.5, lags, quarters / 4, integrating, lead)
     expected = respond(u, numerator, denominator, quarters / 4)
     assert model.response(HeldInput(times, u), times) == approx(expected, abs=1e-6)
     omega = np.array([0.1, 1.0])

@@ -12,8 +12,8 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.common.data_files import DataTable
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import match_name
-from robustdesign.fitting.element import HeldInput
 from robustdesign.fitting.output_error import Trace
+from robustdesign.fitting.process_model import HeldInput
 from robustdesign.fitting.records.time_axis import TimeAxis, time_axis
 
 FEWEST_ROWS = 12

@@ -15,15 +15,15 @@ from dataclasses import replace
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.element import Element
 from robustdesign.fitting.noise import Whitening
 from robustdesign.fitting.output_error import Model, OutputError
+from robustdesign.fitting.process_model import ProcessModel
 from robustdesign.fitting.selection import shows_drift
 
 STANDARD_ERRORS = 2.0
 
 
-def neighbours(element: Element, sample_time: float) -> list[Element]:
+def neighbours(element: ProcessModel, sample_time: float) -> list[ProcessModel]:
     """Return elements whose sums can correct the gain, each lag and the dead time of this one."""
     pace = element.effective_delay + sample_time
     lags = [abs(lag) for lag in element.lags if lag.imag >= 0]
@@ -41,12 +41,12 @@ def neighbours(element: Element, sample_time: float) -> list[Element]:
 
 
 def residual_bounds(
-    problem: OutputError, model: Model, bases: Sequence[Sequence[Element]], omega: RealArray
+    problem: OutputError, model: Model, bases: Sequence[Sequence[ProcessModel]], omega: RealArray
 ) -> list[RealArray]:
     """Return, for each input, the bound on the error of its element, given its neighbours."""
     baseline = model.baseline
     if baseline == "offset" and shows_drift(problem, model):
-        baseline = "drift"  # One too small to be worth fitting still adds to the doubt.
+        baseline = "drift"  # One too small to be worth fitting still adds to the error.
     columns = [problem.response(k, element) for k, basis in enumerate(bases) for element in basis]
     columns += problem.baseline_columns(model.shapes, baseline).values()
     whiten = Whitening.of(model.residual, problem.runs)

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.element import Element
 from robustdesign.fitting.output_error import Model, OutputError, Shape
+from robustdesign.fitting.process_model import ProcessModel
 from robustdesign.fitting.selection import FormSearch
 
 
@@ -28,7 +28,9 @@ def own_fits(problem: OutputError, model: Model) -> list[Model]:
     return fits
 
 
-def step_fits(problem: OutputError, model: Model, input_: int) -> tuple[list[Element], RealArray]:
+def step_fits(
+    problem: OutputError, model: Model, input_: int
+) -> tuple[list[ProcessModel], RealArray]:
     """Return an element for each step of an input in each run with several; and the residual.
 
     The steps of a run are fitted together, each as an input of its own. Each has its own gain and
@@ -37,7 +39,7 @@ def step_fits(problem: OutputError, model: Model, input_: int) -> tuple[list[Ele
     shape, element = model.shapes[input_], model.elements[input_]
     if shape is None or element is None:
         return [], model.residual
-    found: list[Element] = []
+    found: list[ProcessModel] = []
     residual = model.residual.copy()
     for trace, run in zip(problem.traces, problem.runs, strict=True):
         steps = trace.steps(input_, element, problem.sample_time)
@@ -56,3 +58,12 @@ def step_fits(problem: OutputError, model: Model, input_: int) -> tuple[list[Ele
         found += [e or replace(element, gain=0.0) for e in fitted.elements[: len(steps)]]
         residual[run] = fitted.residual
     return found, residual
+
+
+def distance(nominal: ProcessModel, other: ProcessModel, omega: RealArray) -> RealArray:
+    """Return ``|other - nominal|`` over frequency, and its envelope once they are in antiphase."""
+    first, second = nominal.rational(omega), other.rational(omega)
+    turn = np.unwrap(np.angle(second / first)) - omega * (other.delay - nominal.delay)
+    opposed = np.maximum.accumulate(np.abs(turn - turn[0]) >= np.pi)
+    exact = np.abs(other.at(omega) - nominal.at(omega))
+    return np.where(opposed, np.abs(first) + np.abs(second), exact)

@@ -22,7 +22,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.records import Record, Samples
 from robustdesign.plants.cover.errors import ErrorKind, MeasuredError, PlantError, points_around
-from robustdesign.plants.cover.magnitude_fit import fit_upper_bound, weight_formula
+from robustdesign.plants.cover.magnitude_fit import upper_bounds, weight_formula
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
@@ -177,7 +177,7 @@ def _fitted(errors: list[PlantError], order: int, least: float) -> str:
     omega = np.concatenate([[ends[0] / 1e3, ends[1] * 1e3], *(error.grid for error in errors)])
     omega = np.unique(omega)
     sizes = np.max([error.along(omega) for error in errors], axis=0, initial=least)
-    shape = read_expression(weight_formula(fit_upper_bound(omega, sizes, order, _band(errors))))
+    shape = read_expression(weight_formula(upper_bounds(omega, sizes, order, _band(errors))[-1]))
     weight = shape.bind()
     factor = (sizes / _gain(weight, omega)).max()
     more = points_around(weight.zeros)

@@ -31,13 +31,19 @@ _BINS_PER_DECADE = 20
 # Gains below this share of the peak are covered, but not followed.
 _FLOOR = 1e-3
 _SETTLED = 0.05
+_PENALTY = 100.0
 _LOG_DAMPINGS = math.log(1e-3), math.log(1e3)
 
 
-def fit_upper_bound(
-    omega: RealArray, gains: RealArray, order: int, band: tuple[float, float] | None = None
-) -> Transfer:
-    """Return a weight w of this order with ``|w(j omega)| >= gains``.
+def upper_bounds(
+    omega: RealArray,
+    gains: RealArray,
+    order: int,
+    band: tuple[float, float] | None = None,
+    emphasis: RealArray | None = None,
+    most_steady: float = math.inf,
+) -> list[Transfer]:
+    """Return a weight w with ``|w(j omega)| >= gains`` of each order, from 0 up to `order`.
 
     Parameters
     ----------
@@ -49,15 +55,21 @@ def fit_upper_bound(
     band : (float, float), optional
         Where the fit should be tight, besides wherever the gains still change. It must hold some
         of `omega`, and by default holds all.
+    emphasis : ndarray, optional
+        How much an excess counts at each frequency.
+    most_steady : float
+        What the weight should not exceed at the lowest frequency, if its order allows.
     """
     if not 0 <= order <= HIGHEST_ORDER:
         raise InputError(f"the order must be from 0 to {HIGHEST_ORDER}, got {order}")
-    fit = _Fit(np.log(omega), np.log(np.maximum(gains, _FLOOR * gains.max())), band)
-    best = [fit.lifted(np.zeros(1))]
+    levels = np.log(np.maximum(gains, _FLOOR * gains.max()))
+    emphasis = np.ones(len(omega)) if emphasis is None else emphasis
+    curve = _GainCurve(np.log(omega), levels, band, emphasis, math.log(most_steady))
+    best = [curve.lifted(np.zeros(1))]
     for _ in range(order):
-        found = [fit.improved(start) for start in fit.starts(best)]
-        best.append(min(found, key=lambda x: fit.cost(x)[0]))
-    return _transfer(best[-1])
+        found = [curve.improved(start) for start in curve.starts(best)]
+        best.append(min(found, key=lambda x: curve.cost(x)[0]))
+    return [_transfer(x) for x in best]
 
 
 def weight_formula(weight: Transfer) -> str:
@@ -107,15 +119,20 @@ def _transfer(x: RealArray) -> Transfer:
     return weight
 
 
-class _Fit:
+class _GainCurve:
     """The curve to cover, in logarithms, and the searches over weights for it."""
 
     def __init__(
-        self, logs: RealArray, levels: RealArray, band: tuple[float, float] | None
+        self,
+        logs: RealArray,
+        levels: RealArray,
+        band: tuple[float, float] | None,
+        emphasis: RealArray,
+        ceiling: float,
     ) -> None:
         from scipy.ndimage import grey_closing
 
-        self._logs, self._levels = logs, levels
+        self._logs, self._levels, self._ceiling = logs, levels, ceiling
         self._bins = np.floor((logs - logs[0]) * _BINS_PER_DECADE / math.log(10))
         self._highest = self._highest_in_bins(levels)
         # No weight of low order can follow a narrow dip, so dips do not count as excess.
@@ -126,6 +143,7 @@ class _Fit:
         self._corners = max(low - 2, logs[0]), min(high + 2, logs[-1])
         inside = (low <= at) & (at <= high)
         self._aim = at[inside], filled[inside]
+        self._emphasis = emphasis[self._highest][inside] / emphasis[self._highest][inside].sum()
 
     def _highest_in_bins(self, values: RealArray) -> Any:
         order = np.lexsort((-values, self._bins))
@@ -138,8 +156,10 @@ class _Fit:
     def cost(self, x: RealArray) -> tuple[float, RealArray]:
         value, slopes = _log_gain(x, self._aim[0])
         excess = value - self._aim[1]
-        gradient = (2 * excess + 4 * excess**3) @ slopes / len(excess)
-        return float(np.mean(excess**2 + excess**4)), gradient
+        gradient = (self._emphasis * (2 * excess + 4 * excess**3)) @ slopes
+        too_high = max(value[0] - self._ceiling, 0.0)
+        cost = self._emphasis @ (excess**2 + excess**4) + _PENALTY * too_high**2
+        return float(cost), gradient + 2 * _PENALTY * too_high * slopes[0]
 
     def starts(self, best: list[RealArray]) -> Iterator[RealArray]:
         """Yield starts of the next order, given the best fit of each order so far."""
@@ -162,7 +182,11 @@ class _Fit:
         logs, levels = self._aim
         excess = _log_gain(x, logs)[0] - levels
         padded = np.pad(excess, 3, mode="edge")
-        measures = excess, padded[:-6] + padded[6:] - 2 * excess, np.abs(padded[6:] - padded[:-6])
+        measures = (
+            excess * self._emphasis,
+            padded[:-6] + padded[6:] - 2 * excess,
+            np.abs(padded[6:] - padded[:-6]),
+        )
         return sorted({float(logs[measure.argmax()]) for measure in measures})
 
     def improved(self, start: RealArray) -> RealArray:

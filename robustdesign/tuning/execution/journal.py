@@ -7,7 +7,6 @@ import hashlib
 import json
 import math
 import re
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -20,6 +19,7 @@ from optuna.storages import BaseStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 from robustdesign.common.errors import InputError, RobustDesignError, SolverError
+from robustdesign.common.files import try_lock
 from robustdesign.tuning.goal import Goal, Trial
 from robustdesign.tuning.space import Space
 
@@ -176,7 +176,7 @@ def _open_journal(path: Path) -> Iterator[Store]:
         with _reported(InputError, f"cannot write the journal {path}", ()):
             path.parent.mkdir(parents=True, exist_ok=True)
             file = stack.enter_context(path.open("a+b"))
-        if not _lock(file):
+        if not try_lock(file):
             raise InputError(
                 f"another search is writing to {path}; let it end, or choose another output folder"
             )
@@ -186,27 +186,6 @@ def _open_journal(path: Path) -> Iterator[Store]:
             lock: Any = _HeldLock()
             storage = JournalStorage(JournalFileBackend(str(path), lock))
         yield Store(storage, f"the journal {path}")
-
-
-def _lock(file: IO[bytes]) -> bool:
-    """Take a lock that ends with the process. False if another process holds it."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            # Windows locks are binding, so lock a byte far beyond the data.
-            file.seek(2**31 - 2)
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError:
-        # Some network file systems have no locks; a lone search needs none.
-        return True
-    return True
 
 
 def _drop_torn_line(file: IO[bytes]) -> None:

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.element import Element
 from robustdesign.fitting.output_error import Model, OutputError
+from robustdesign.fitting.process_model import ProcessModel
 from robustdesign.fitting.selection import WEAK, share
 from robustdesign.fitting.uncertainty.residual import neighbours, residual_bounds
-from robustdesign.fitting.uncertainty.spread import step_fits
-from robustdesign.fitting.uncertainty.weight import Weight, covering_weight, distance
+from robustdesign.fitting.uncertainty.spread import distance, step_fits
+from robustdesign.fitting.uncertainty.weight import CoveringWeight, covering_weight
 
 _PER_DECADE = 40
 # Where the record says nothing, the gain is taken to be at most this much more, at any phase.
@@ -30,29 +30,29 @@ _HOPELESS = 100.0
 
 
 @dataclass(frozen=True)
-class Doubt:
+class ErrorBound:
     """The error of one element, relative to `reference`.
 
     Attributes
     ----------
-    reference : Element
+    reference : ProcessModel
         The element itself if `is_own`. Else not even its sign is known: it is taken as 0, and the
         reference is one lag like the output's main effect.
     crossover : float
         About where a loop around this output would work.
     sources : dict
         The curves "runs", "steps", "residual" and "floor", over `omega`.
-    steps : list of Element
+    steps : list of ProcessModel
         The fit of each step.
     """
 
-    reference: Element
+    reference: ProcessModel
     is_own: bool
     crossover: float
     omega: RealArray
     sources: dict[str, RealArray]
-    weight: Weight
-    steps: list[Element]
+    weight: CoveringWeight
+    steps: list[ProcessModel]
 
     @property
     def spread(self) -> RealArray:
@@ -60,10 +60,10 @@ class Doubt:
         return np.maximum(self.sources["runs"], self.sources["steps"])
 
 
-def find_doubts(
+def error_bounds(
     problem: OutputError, model: Model, own_fits: Sequence[Model], floor: float
-) -> list[Doubt | None]:
-    """Return the doubt of each input's element; None if it never moves or nothing has an effect."""
+) -> list[ErrorBound | None]:
+    """Return the error of each input's element; None if it never moves or nothing has an effect."""
     shares = [share(problem, model, k) for k in range(len(model.elements))]
     strong = {k: e for k, e in enumerate(model.elements) if e and shares[k] >= WEAK * max(shares)}
     if not strong:
@@ -73,7 +73,7 @@ def find_doubts(
     crossover = 0.5 / (strong[main].effective_delay + sample_time)
     low, high = 0.01 / max(problem.watched), 100 / sample_time
     omega = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
-    # Any input might also act as the main one does: if they move together, that is all in doubt.
+    # Any input might also act as the main one does: if they move together, that is all in error.
     bases = [
         (neighbours(element, sample_time) if element else [])
         + [strong[main]] * (k != main and problem.watched[k] > 0)
@@ -84,10 +84,10 @@ def find_doubts(
     apart = [np.concatenate([fit.residual for fit in own_fits]), *(r for _, r in by_step.values())]
     least = replace(model, residual=min(apart, key=np.std))
     unexplained = least if least.rms < 0.7 * model.rms else model
-    doubts: list[Doubt | None] = []
+    errors: list[ErrorBound | None] = []
     for k, bound in enumerate(residual_bounds(problem, unexplained, bases, omega)):
         if not problem.watched[k]:
-            doubts.append(None)
+            errors.append(None)
             continue
         element = model.elements[k]
         known = element and (bound < 0.8 * np.abs(element.at(omega)))[omega < crossover].any()
@@ -109,8 +109,10 @@ def find_doubts(
         own = 0.5 / (reference.effective_delay + sample_time) if k in strong else crossover
         total, own = _total(omega, sources, min(own, crossover), np.pi / problem.watched[k])
         weight = covering_weight(omega, total, own)
-        doubts.append(Doubt(reference, nominal is not None, own, omega, sources, weight, steps))
-    return doubts
+        errors.append(
+            ErrorBound(reference, nominal is not None, own, omega, sources, weight, steps)
+        )
+    return errors
 
 
 def _total(
@@ -136,19 +138,21 @@ def _total(
     return total, float(min([crossover, *np.maximum(beyond[:1] / 1.5, crossover / 20)]))
 
 
-def _stand_in(problem: OutputError, main: Element, main_input: int, input_: int) -> Element:
+def _stand_in(
+    problem: OutputError, main: ProcessModel, main_input: int, input_: int
+) -> ProcessModel:
     """Return one lag or integrator through which this input would do what the main one does."""
     main_range, own_range = (
         max(np.ptp(trace.inputs[k].levels) for trace in problem.traces)
         for k in (main_input, input_)
     )
     lags = () if main.integrating else (main.slowest_lag,)
-    return Element(
+    return ProcessModel(
         float(abs(main.gain) * main_range / own_range), lags, main.delay, main.integrating
     )
 
 
-def _floor(element: Element | None, floor: float, sample_time: float) -> list[Element]:
+def _floor(element: ProcessModel | None, floor: float, sample_time: float) -> list[ProcessModel]:
     if element is None:
         return []
     late = element.delay + max(floor * element.effective_delay, sample_time)
@@ -156,7 +160,7 @@ def _floor(element: Element | None, floor: float, sample_time: float) -> list[El
 
 
 def _farthest(
-    element: Element | None, others: Sequence[Element | None], omega: RealArray
+    element: ProcessModel | None, others: Sequence[ProcessModel | None], omega: RealArray
 ) -> RealArray:
     """Return the largest distance to any of `others`. None stands for no effect."""
     curves = [np.zeros(len(omega))]

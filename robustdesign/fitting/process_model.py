@@ -65,7 +65,7 @@ class HeldInput:
 
 
 @dataclass(frozen=True)
-class Element:
+class ProcessModel:
     """The response of one output to one input. Its `lags` differ, and may be a complex pair."""
 
     gain: float
@@ -90,7 +90,7 @@ class Element:
         """The dead time that limits a PI loop, by the half rule (Skogestad, 2003)."""
         return self.delay + max(self.minor_lag - max(self.lead, 0), 0) / 2 + max(-self.lead, 0)
 
-    def with_lag(self, lag: float) -> Element:
+    def with_lag(self, lag: float) -> ProcessModel:
         """Return the element behind one more lag, which is moved a little if it has that one."""
         while any(abs(lag - other) < 0.02 * lag for other in self.lags):
             lag *= 1.05
