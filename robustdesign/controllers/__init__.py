@@ -31,6 +31,7 @@ __all__ = [
     "Gains",
     "NonlinearLaw",
     "Parameter",
+    "PidFamily",
     "Suggestion",
     "resolve_parameters",
 ]

@@ -117,6 +117,13 @@ class ControllerFamily(ABC):
         """The PID blocks that the controller is made of; none, if it is of another kind."""
         return ()
 
+    def inner_loops(self, plant: Plant) -> dict[str, "ControllerFamily"]:
+        """Return each loop that must work by itself on `plant`, by its place in words.
+
+        Each is a family with a plant of its own, and takes this family's parameters.
+        """
+        return {}
+
     @property
     def is_synthesized(self) -> bool:
         """Whether the tuner finds the whole controller by synthesis, and not by a search."""

@@ -13,6 +13,7 @@ Otherwise N makes ``1 - F exp(-L s)`` vanish at each integrator and unstable pol
 with stable modes only.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,13 @@ from robustdesign.controllers.design.lasting_modes import (
 )
 from robustdesign.controllers.design.model import ModelTable, controlled_part, design_models
 from robustdesign.controllers.design.plant_properties import as_sampled, time_range
-from robustdesign.controllers.family import ContinuousFamily, PidLoop, Recent, Values
+from robustdesign.controllers.family import (
+    ContinuousFamily,
+    ControllerFamily,
+    PidLoop,
+    Recent,
+    Values,
+)
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
 from robustdesign.controllers.pid.family import PidFamily, PidTable
 from robustdesign.numerics import stacks
@@ -126,6 +133,14 @@ class SmithFamily(ContinuousFamily):
     def pid_loops(self) -> tuple[PidLoop, ...]:
         """The loops of the primary controller."""
         return self.primary.pid_loops
+
+    def inner_loops(self, plant: Plant) -> dict[str, ControllerFamily]:
+        """Return the primary loop, around the model without its dead times."""
+        fast = TransferMatrix(row.fast.rows[0] for row in self.rows)
+        names = self.primary.plant
+        primary = copy(self.primary)
+        primary.plant = plant_from_matrices(fast, inputs=names.inputs, outputs=names.outputs)
+        return {"in the primary loop, around the predictor": primary}
 
     def parameter_groups(self) -> list[list[str]]:
         """Return the primary controller's groups, then the filters' times."""

@@ -66,6 +66,25 @@ class DynamicUncertainty(NamedTuple):
         return np.eye(outputs)[:, rows], np.eye(inputs)[columns]
 
 
+class PlainTerms(NamedTuple):
+    """What a performance in plain terms asks, beyond its weight on S.
+
+    Attributes
+    ----------
+    peak : float
+        The limit on the sensitivity, wherever the loop is broken.
+    noise, movement : mapping of float
+        The standard deviation of each measurement's noise, and the most that it may move an input.
+    overshoot : float or None
+        The most after a step of a set point, in percent, if that is stated.
+    """
+
+    peak: float
+    noise: Mapping[str, float]
+    movement: Mapping[str, float]
+    overshoot: float | None
+
+
 class Performance(NamedTuple):
     """A performance block: the signals that it weighs, and the kinds of input that excite them.
 
@@ -84,12 +103,15 @@ class Performance(NamedTuple):
         What shapes each kind of input that does not enter as it is.
     load_error : Performance or None
         If the loop is to be as fast as this performance allows, what measures its slowness.
+    plain : PlainTerms or None
+        If it was stated as a peak of sensitivity.
     """
 
     outputs: dict[str, LinearSystem]
     inputs: tuple[str, ...]
     filters: Mapping[str, LinearSystem] = {}
     load_error: Performance | None = None
+    plain: PlainTerms | None = None
 
 
 def signal_names(plant: Plant, kind: str) -> tuple[str, ...]:
@@ -217,6 +239,12 @@ class StandardLoop(Problem):
         both = vstack([system, only_d])
         system = (outputs @ np.hstack([np.eye(ny), -np.eye(ny)]) + np.eye(ny, 2 * ny)) @ both
         return system.minimal() if (poles_of(only_d).real > 0).any() else system
+
+
+def plain_terms_of(problem: Problem) -> dict[str, PlainTerms]:
+    """Return the terms of each performance that is stated as a peak of sensitivity."""
+    aims = problem.performances if isinstance(problem, StandardLoop) else {}
+    return {name: aim.plain for name, aim in aims.items() if aim.plain}
 
 
 def wire_unweighted(plant: Plant, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:

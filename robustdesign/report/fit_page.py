@@ -7,7 +7,7 @@ from robustdesign.fitting.results import ElementUncertainty, Fit
 from robustdesign.report.html.charts import GREY, Chart, Line, Panel, colour
 from robustdesign.report.html.frame import write_page
 from robustdesign.report.sheets import Sheet
-from robustdesign.report.verdict import Grade
+from robustdesign.study.advice.standing import Grade
 
 _SOURCES = {
     "runs": "between runs",
@@ -45,7 +45,7 @@ def _model_sheet(fit: Fit) -> Sheet:
                 size = f"{found.steady.stated:.0%} in gain" if model.gain else "negligible"
             formula, form = (model.formula, model.form) if model else ("-", "never moves")
             rows.append([output, name, formula, form, size, f"{fit.rms[output]:.3g}"])
-            grades.append("doubt" if element.advice else "good")
+            grades.append("caution" if element.advice else "good")
     header = ["output", "input", "model", "form", "uncertainty", "rms error"]
     unit = [f"Times are in {fit.time_unit}."] * bool(fit.time_unit)
     return Sheet("", header, rows, unit, (0, 1, 2, 3, 4), grades)

@@ -9,9 +9,9 @@ import numpy as np
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import SolverError
 from robustdesign.common.files import write_atomically
+from robustdesign.common.wording import number
 from robustdesign.report.sheets import Sheet
 from robustdesign.report.terminal import print_sheet, print_text
-from robustdesign.report.wording import number
 from robustdesign.ssv import MuBounds
 
 _MOST_ROWS = 20

@@ -6,9 +6,9 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from robustdesign.report import plots, sheets, verdict
-from robustdesign.report.answer import answer
 from robustdesign.report.html.frame import write_page
 from robustdesign.study import Results
+from robustdesign.study.advice.choice import advice_of
 
 if TYPE_CHECKING:
     from robustdesign.fitting import Fit
@@ -31,4 +31,4 @@ def write_report(results: Results | Fit, path: str | PathLike[str]) -> None:
         write_fit_page(results, path)
         return
     parts = {"verdict": verdict, "sheets": sheets, "plots": plots}
-    write_page("study.html", path, results=results, answer=answer(results), **parts)
+    write_page("study.html", path, results=results, advice=advice_of(results), **parts)

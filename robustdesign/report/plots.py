@@ -6,12 +6,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from robustdesign.analysis import PeakAnalysis
-from robustdesign.report.answer import FREE_FORM
+from robustdesign.common.wording import frequency_unit
 from robustdesign.report.html.charts import GREY, Chart, Line, Panel, colour, time_panel
 from robustdesign.report.verdict import labelled_figures
-from robustdesign.report.wording import frequency_unit
 from robustdesign.simulation import Curves, Response
 from robustdesign.study import Results
+from robustdesign.study.advice.choice import FREE_FORM
+from robustdesign.study.records.advice import Advice
 
 # A signal that moves less than this share of the largest one in its run shows only rounding.
 _NOISE = 1e-7
@@ -117,6 +118,17 @@ def time_responses(results: Results, scenario: str, overlays: bool = True) -> Ch
             if overlays or not sample.role:
                 layers.append((curves, sample))
     return Chart("Outputs and inputs over time", _signal_panels(layers, results.time_unit))
+
+
+def limit_cycles(advice: Advice, results: Results) -> Chart:
+    """Draw the load step in which the valves' play sets off a limit cycle."""
+    colours = _colours(results)
+    layers = [
+        (check.valve_curves, Line(name, [], [], colours[name]))
+        for name, check in advice.checks.items()
+        if check.valve_curves
+    ]
+    return Chart("A load step through the real valve", _signal_panels(layers, results.time_unit))
 
 
 def _layers(own: Line, run: Response, worst: Response | None) -> Iterator[tuple[Curves, Line]]:

@@ -14,14 +14,15 @@ from rich.table import Table
 from rich.text import Text
 
 from robustdesign.common.names import printable
+from robustdesign.common.wording import number
 from robustdesign.report import sheets, verdict
-from robustdesign.report.answer import Answer, answer
 from robustdesign.report.sheets import Sheet
-from robustdesign.report.verdict import Finding
-from robustdesign.report.wording import number
 from robustdesign.study import ControllerResult, Results
+from robustdesign.study.advice.choice import advice_of
+from robustdesign.study.advice.standing import Finding
+from robustdesign.study.records.advice import Advice
 
-_STYLES = {"good": "green", "doubt": "yellow", "bad": "red"}
+_STYLES = {"good": "green", "caution": "yellow", "bad": "red"}
 _WIDEST = 1000
 _SCREEN, _CLOSING_LINES = 24, 2
 
@@ -31,7 +32,7 @@ def print_results(results: Results, details: bool = False, written: Sequence[Pat
 
     A comparison with a published table comes last, so that it stays in sight.
     """
-    chosen, grid = answer(results), sheets.published_grid(results)
+    chosen, grid = advice_of(results), sheets.published_grid(results)
     _print_answer(results, chosen)
     if details:
         _print_details(results)
@@ -39,7 +40,7 @@ def print_results(results: Results, details: bool = False, written: Sequence[Pat
         used = _height(partial(_print_answer, results, chosen)) + _height(
             partial(print_sheet, grid)
         )
-        left = _print_what_fits(results, chosen.name, _SCREEN - _CLOSING_LINES - used)
+        left = _print_what_fits(results, chosen, _SCREEN - _CLOSING_LINES - used)
         tally = "" if grid.rows else sheets.published_tally(results)
         notes = f", and {left} more note{'s' * (left > 1)}" * bool(left)
         print_text(f"{tally} Add --details for every table{notes}.".strip(), "dim")
@@ -47,29 +48,34 @@ def print_results(results: Results, details: bool = False, written: Sequence[Pat
     print_sheet(grid)
 
 
-def _print_answer(results: Results, chosen: Answer) -> None:
-    best = results[chosen.name]
+def _print_answer(results: Results, advice: Advice) -> None:
     print_text(results.title, "bold")
     if results.description and not results.published_title:
         print_text(results.description, "dim")
     print_sheet(sheets.summary_sheet(results))
     print_text("")
-    _print_finding(chosen.advice, 0)
-    _print_settings(best, results)
+    _print_finding(verdict.of_advice(advice, results), 0)
+    for caution in advice.cautions:
+        _print_wrapped(Text(printable(f"! {caution}"), _STYLES["caution"]), 2, 4)
+    if advice.controller is not None:
+        _print_settings(results[advice.controller], results)
 
 
-def _print_what_fits(results: Results, name: str, room: int) -> int:
+def _print_what_fits(results: Results, advice: Advice, room: int) -> int:
     """Print the findings on one controller, then the notes, in `room` lines; count the rest.
 
-    Its stability and its warnings are printed whatever the room.
+    Its stability is printed whatever the room.
     """
-    best = results[name]
+    best = results[advice.best]
     first, *others = verdict.findings(best, results)
-    needed = [first] * (best.control_system is None) + verdict.warnings(best)
+    needed = [first] * (not (advice.controller and best.control_system))
     for finding in needed:
         _print_finding(finding)
         room -= _height(partial(_print_finding, finding))
-    optional = [partial(_print_finding, f) for f in others if f.grade != "good" and f not in needed]
+    others = [
+        f for f in others if f.grade != "good" and f"{f.claim} {f.detail}" not in advice.cautions
+    ]
+    optional = [partial(_print_finding, finding) for finding in others]
     optional += [partial(_print_remark, remark) for remark in sheets.remarks(results)]
     left = 0
     for paragraph in optional:
@@ -108,6 +114,7 @@ def _print_details(results: Results) -> None:
         print_text("\nNotes", "bold")
         for remark in remarks:
             _print_remark(remark)
+    print_sheet(sheets.commissioning_sheet(advice_of(results), results))
     print_sheet(sheets.plants_sheet(results))
     print_sheet(sheets.cover_sheet(results))
     print_sheet(sheets.bounds_sheet(results))

@@ -54,8 +54,8 @@ class GeneralizedProcess(Process):
         plant = replace(self.plant, system=system, nonlinear=None)
         # The integrator of a weight is no part of the loop.
         loop = -system[:ny, :nu]
-        vars(plant)["loop"] = loop if has_delayed_loop(loop) else without_hidden_modes(loop)[0]
-        return replace(self, plant=plant, description=description)
+        loop = loop if has_delayed_loop(loop) else without_hidden_modes(loop)[0]
+        return replace(self, plant=plant, description=description, loop=loop)
 
     def linearized(self, description: str) -> Self:
         """Return the process under another description; it is linear already."""

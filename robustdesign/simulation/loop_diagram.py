@@ -121,7 +121,8 @@ def near_rest(controller: Controller, process: Process) -> Controller:
 def _led_plant(process: Process, controller: Controller) -> LinearSystem | None:
     """Return ``[u', u, d] -> y``, if the controller's lead can move into the plant, exactly."""
     pairs = zip(controller.lead.orders, process.actuators, strict=True)
-    if not controller.lead or process.model or any(n and a.limited for n, a in pairs):
+    is_blocked = any(n and (a.limited or a.has_play) for n, a in pairs)
+    if not controller.lead or process.model or is_blocked:
         return None
     system = process.plant.system
     doubled = system[:, np.r_[process.input_order, : system.n_inputs]]
@@ -155,6 +156,9 @@ def _actuators(diagram: Diagram, process: Process, commands: Nodes, applied: Nod
             # A sampled controller sees where the valve will be; the valve travels there.
             travel = diagram.nodes(1, Kind.LIMIT, limits=(-math.inf, math.inf, rate))
             signal = diagram.feed(travel, signal)
+        if actuator.has_play:
+            play = actuator.backlash / 2, actuator.stiction
+            signal = diagram.feed(diagram.nodes(1, Kind.LIMIT, play=play), signal)
         positions.append(diagram.through(lag(actuator.lag), signal) if actuator.lag else signal)
     return np.concatenate(positions)
 

@@ -43,12 +43,23 @@ class Noise:
 
 @dataclass(frozen=True)
 class Actuator:
-    """What stands between the controller and one input: a range, a rate limit, then a lag."""
+    """What stands between the controller and one input: a range, a rate limit, play, then a lag.
+
+    The valve stays where it is while the demand is within ``backlash/2 + stiction`` of it, and then
+    jumps to ``backlash/2`` short of the demand (Choudhury, Thornhill and Shah, 2005).
+    """
 
     min: float = -math.inf
     max: float = math.inf
     rate: float = math.inf
     lag: float = 0.0
+    backlash: float = 0.0
+    stiction: float = 0.0
+
+    @property
+    def has_play(self) -> bool:
+        """Whether the valve ignores small moves."""
+        return bool(self.backlash or self.stiction)
 
     @property
     def limited(self) -> bool:

@@ -45,6 +45,8 @@ class Process:
     actuators : tuple of Actuator
     fitted : bool
         Whether `plant` is a model that was fitted to the study's frequency data.
+    loop : LinearSystem or None
+        The ``u -> y`` of a perturbed plant, which its formulas no longer give.
     """
 
     plant: Plant
@@ -61,6 +63,7 @@ class Process:
     gains: RealArray
     actuators: tuple[Actuator, ...]
     fitted: bool = False
+    loop: LinearSystem | None = None
 
     # The factor between an output and what the controller takes for y.
     sensor_sign: ClassVar[float] = 1.0
@@ -128,11 +131,13 @@ class Process:
         """Return the process with another linear plant ``[u, d] -> y``."""
         plant = replace(self.plant, system=system, nonlinear=None)
         # Modes that only a disturbance excites are no part of the loop.
-        vars(plant)["loop"] = _driven_by_inputs(system, len(self.inputs))
+        loop = _driven_by_inputs(system, len(self.inputs))
         if self.model:
             description += ", linearised"
         rest = self.rest | {"outputs": self.rest["outputs"][: len(self.outputs)]}
-        return replace(self, plant=plant, description=description, monitored=(), rest=rest)
+        return replace(
+            self, plant=plant, description=description, monitored=(), rest=rest, loop=loop
+        )
 
     def linearized(self, description: str) -> Self:
         """Return the process with the linear model of its own plant."""
@@ -157,14 +162,14 @@ class Process:
     @cached_property
     def growth_rate(self) -> float:
         """The slowest rate at which the plant runs away by itself; 0 if it does not."""
-        poles, dt = self.plant.loop.poles(), self.plant.dt
+        poles, dt = (self.loop or self.plant.loop).poles(), self.plant.dt
         rates = np.log(np.abs(poles[poles != 0])) / dt if dt else poles.real
         rates = rates[rates > 1e-9 * (1 / dt if dt else np.abs(poles).max(initial=0.0))]
         return float(rates.min()) if len(rates) else 0.0
 
     @cached_property
     def _actuated(self) -> LinearSystem:
-        loop = self.plant.loop[self.output_order, self.input_order]
+        loop = (self.loop or self.plant.loop)[self.output_order, self.input_order]
         loop = loop.wired(np.eye(len(self.outputs)), np.diag(self.gains))
         if any(actuator.lag for actuator in self.actuators):
             lags = block_diagonal([lag(actuator.lag) for actuator in self.actuators])

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from robustdesign.analysis import LoopAnalysis
 from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.common.budget import out_of_time
 from robustdesign.common.errors import InputError
-from robustdesign.controllers import Controller
+from robustdesign.controllers import Controller, ControllerFamily
 from robustdesign.controllers.family import PidLoop
-from robustdesign.controllers.pid.control_system import rounded
+from robustdesign.controllers.pid.control_system import Form, PidBlock, rounded
 from robustdesign.controllers.pid.elements import Pid
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.control_system import form_of, with_blocks
@@ -22,6 +23,29 @@ Analyzer = Callable[[Controller], SetAnalysis]
 
 # A step is followed for this many times the reciprocal of the loop's bandwidth.
 _SETTLED = 8.0
+
+
+class TypedIn(NamedTuple):
+    """A controller of PID blocks with every value rounded and fixed, and those values."""
+
+    family: ControllerFamily
+    form: Form
+    blocks: list[PidBlock]
+    others: dict[str, float]
+
+
+def as_typed_in(setup: Setup, name: str, values: Mapping[str, float]) -> TypedIn:
+    """Round a controller of PID blocks as the control system holds it."""
+    family, system = setup.structures[name], setup.control_system
+    form, exact = system.form or form_of(family), family.build(values).settings
+    blocks = []
+    for loop in family.pid_loops:
+        gains = (exact.get(stem + loop.label, 0.0) for stem in Pid._fields)
+        blocks.append(system.block(loop, Pid._make(gains), form))
+    others = {key: rounded(value) for key, value in values.items()}
+    stated = setup.table.controllers[name].structure
+    table, others = with_blocks(stated, family, blocks, system, form, others)
+    return TypedIn(type(family)(table, family.plant), form, blocks, others)
 
 
 def rounded_settings(
@@ -37,16 +61,8 @@ def rounded_settings(
         return None
     if out_of_time():
         raise InputError("the time limit was reached before they could be checked")
-    form, exact = system.form or form_of(family), family.build(values).settings
-    blocks = []
-    for loop in family.pid_loops:
-        gains = (exact.get(stem + loop.label, 0.0) for stem in Pid._fields)
-        blocks.append(system.block(loop, Pid._make(gains), form))
-    others = {key: rounded(value) for key, value in values.items()}
-    stated = setup.table.controllers[name].structure
-    table, others = with_blocks(stated, family, blocks, system, form, others)
-    typed_in = type(family)(table, family.plant)
-    found = analyze(typed_in.build(typed_in.values()))
+    typed_in, form, blocks, others = as_typed_in(setup, name, values)
+    found, exact = analyze(typed_in.build(typed_in.values())), family.build(values).settings
     return RoundedSettings(
         **dict(found) | {"sensitivities": None},
         form=form,

@@ -91,6 +91,9 @@ class PerformanceKeys(TypedDict, total=False):
     peak: float
     speed: float | str
     scales: Mapping[str, float]
+    noise: Mapping[str, float]
+    movement: Mapping[str, float]
+    overshoot: float
     robgain: float | Sequence[float]
 
 
@@ -195,6 +198,8 @@ class ActuatorKeys(TypedDict, total=False):
     max: float
     rate: float
     lag: float
+    backlash: float
+    stiction: float
 
 
 class SignalKeys(TypedDict, total=False):

@@ -20,6 +20,8 @@ from robustdesign.controllers import Controller
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
+from robustdesign.study.advice.choice import advise
+from robustdesign.study.advice.commissioning import commission
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.format.tuning import TuningTable
 from robustdesign.study.handover import Analyzer, front_designs, rounded_settings
@@ -84,13 +86,13 @@ def analyze(
         values = _values(setup, parameters or {})
         if sample_time is not None:
             setup = setup.sampled(sample_time)
-    with compiling_ahead(solver, jobs, bool(setup.scenarios)):
+    with compiling_ahead(solver, jobs, _simulates(setup)):
         _check_solver(solver, jobs)
         with in_file(setup.file):
             results = _evaluate(setup, values, {}, solver, jobs, None)
     given = [name for name, own in (parameters or {}).items() if own]
     chosen = {find_name(name, setup.structures, "controller") for name in given}
-    return _marking_untuned(results, setup, chosen)
+    return _advised(_marking_untuned(results, setup, chosen), setup)
 
 
 def tune(
@@ -141,7 +143,7 @@ def tune(
         tasks = setup.tasks()
         tuned = {task.name for task in tasks}
         values = _values(setup, {}, without=tuned)
-    with compiling_ahead(solver, jobs, bool(setup.scenarios)):
+    with compiling_ahead(solver, jobs, _simulates(setup)):
         _check_solver(solver, jobs)
         # The time limit covers the analysis too, so the search leaves some of it. It covers the
         # loading of the solvers, but not their compilation, which takes far longer.
@@ -170,7 +172,21 @@ def tune(
         with in_file(setup.file), until(end + _ANALYSIS_GRACE):
             results = _evaluate(setup, values, tunings, solver, jobs, seed)
             results = _with_final_statuses(results, tasks, cut_short=out_of_time())
-    return _marking_untuned(results, setup, tuned)
+        with until(end + _ANALYSIS_GRACE):
+            return _advised(_marking_untuned(results, setup, tuned), setup)
+
+
+def _simulates(setup: Setup) -> bool:
+    """Whether there are scenarios, or a loop whose steps the advice will try."""
+    has_steps = setup.problem.has_controller and not setup.table.interconnection
+    return bool(setup.scenarios) or has_steps
+
+
+def _advised(results: Results, setup: Setup) -> Results:
+    advice = advise(
+        results, lambda name: commission(setup, name, results[name]), tuple(setup.table.warnings)
+    )
+    return results.model_copy(update={"advice": advice})
 
 
 def _with_final_statuses(results: Results, tasks: Sequence[Task], cut_short: bool) -> Results:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from robustdesign.common.errors import InputError, at
-from robustdesign.common.names import find_name
+from robustdesign.common.names import by_known_name, find_name
 from robustdesign.common.tables import to_number
 from robustdesign.controllers import ControllerFamily
 from robustdesign.controllers.pid.control_system import ControlSystem
@@ -62,6 +62,8 @@ class Setup:
                 raise InputError(f"{_NO_ACTION}; use the standard loop, or remove this table")
             stated_system = table.control_system or ControlSystemTable()
             system = stated_system.build(table.time_unit, (*plant.outputs, *plant.inputs))
+        with at("actuators"):
+            by_known_name(table.actuators, plant.inputs, "input")
         structures, entries = {}, {}
         for name, entry in table.controllers.items():
             with at("controllers", name):

@@ -1,6 +1,6 @@
 """A study, made in Python or read from a file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -43,6 +43,8 @@ class Study:
         The budget of the search.
     title, description, time_unit : str, optional
         For the report.
+    warnings : list of str, optional
+        What is known against the model. The advice repeats each as a caution.
     **tables
         Any other key of a study file, such as `published`.
 
@@ -78,6 +80,7 @@ class Study:
         title: str | None = None,
         description: str | None = None,
         time_unit: str | None = None,
+        warnings: Sequence[str] | None = None,
         **tables: Any,
     ) -> None:
         named = {
@@ -95,6 +98,7 @@ class Study:
             "title": title,
             "description": description,
             "time_unit": time_unit,
+            "warnings": warnings,
         }
         given = {key: value for key, value in named.items() if value is not None}
         self._setup = Setup.build(StudyTable.read(given | tables))

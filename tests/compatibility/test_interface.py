@@ -21,7 +21,7 @@ SIGNATURES = {
     "Study": "plant, controllers=None, *, uncertainty=None, performance=None, "
     "interconnection=None, frequency=None, "
     "plants=None, scenarios=None, actuators=None, control_system=None, tuning=None, "
-    "title=None, description=None, time_unit=None, **tables",
+    "title=None, description=None, time_unit=None, warnings=None, **tables",
     "load_study": "source",
     "analyze": "study, *, solver='fast', jobs=None, parameters=None, sample_time=None",
     "tune": "study, *, solver='fast', jobs=None, seed=0, trials=None, time_limit=None, "

@@ -4,7 +4,6 @@ import pytest
 
 import robustdesign as rd
 from robustdesign.report import sheets
-from robustdesign.report.answer import answer
 from robustdesign.report.terminal import print_results
 from robustdesign.report.verdict import findings
 
@@ -29,7 +28,7 @@ def analyzed(gain, uncertainty=0.25, weight="0.5 (s+1)/s", plant="1/s", **tables
         ({"gain": 0.1}, ["good", "bad"], "even the nominal plant misses it"),
         ({"plant": "exp(-0.1s)/s"}, ["good", "good"], "of the stated uncertainty (proved)"),
         ({"weight": "1e-6/s^2", "frequency": {"min": 0.01}}, ["good", "bad"], "without limit"),
-        ({"uncertainty": 2, "frequency": {"min": 100}}, ["bad", "doubt"], "not assured"),
+        ({"uncertainty": 2, "frequency": {"min": 100}}, ["bad", "caution"], "not assured"),
     ],
 )
 def test_verdicts(arguments, grades, words):
@@ -45,8 +44,8 @@ def test_a_disagreement_between_the_solvers_is_shown():
     results = analyzed(1)
     stored = json.loads(results.model_dump_json())
     stored["controllers"]["p"]["rs"]["confirmation"] = {"fast": 0.25, "lmi": 0.3, "agrees": False}
-    doubted = rd.Results.model_validate(stored)
-    assert "disagree on RS" in findings(doubted["p"], doubted)[-1].claim
+    changed = rd.Results.model_validate(stored)
+    assert "disagree on RS" in findings(changed["p"], changed)[-1].claim
 
 
 def advice(controllers, plant="1/(s + 1)", **tables):
@@ -59,9 +58,8 @@ def advice(controllers, plant="1/(s + 1)", **tables):
         for k, v in controllers.items()
     }
     results = rd.analyze(rd.Study(plant, stated, **tables), jobs=1)
-    found = answer(results)
     verdicts = [row[1] for row in sheets.summary_sheet(results).rows]
-    return f"{found.advice.claim} {found.advice.detail}", verdicts
+    return str(results.advice), verdicts
 
 
 def test_the_advice_is_the_lowest_rp_among_the_safe_controllers():
@@ -105,9 +103,9 @@ def test_the_terminal_shows_one_screen_and_the_rest_on_request(capsys):
 
 def test_a_system_without_a_controller_has_a_gain_and_no_specification(tmp_path):
     results = rd.analyze(rd.Study("3/(s + 1)", uncertainty={"input": 0.5}), jobs=1)
-    found = answer(results).advice
-    assert (found.grade, found.claim) == ("good", "The system is robustly stable.")
-    assert "at least 4.5 " in found.detail
+    found = results.advice
+    assert (found.controller, found.headline) == (None, "The system is robustly stable.")
+    assert "at least 4.5 " in found.reasons
     rd.write_report(results, tmp_path / "report.html")
     assert "Specification" not in (tmp_path / "report.html").read_text("utf-8").split("<script>")[0]
 

@@ -8,7 +8,6 @@ from pytest import approx
 import robustdesign as rd
 from robustdesign.benchmarking.study_cases import study_cases
 from robustdesign.report import sheets
-from robustdesign.report.answer import answer
 from robustdesign.report.verdict import findings, of_rounded
 from robustdesign.study.tuned_file import write_tuned_study
 
@@ -63,7 +62,7 @@ def test_the_worst_gain_of_a_system_covers_its_other_plants():
     results = rd.analyze(study, jobs=1)
     gain = results["system"].plants["large"].rp["performance"].worst_gain
     assert (gain.lower, gain.upper) == approx((6, 6), rel=0.011)
-    assert "worst gain, on large," in answer(results).advice.detail
+    assert "worst gain, on large," in results.advice.reasons
 
 
 def test_a_specification_that_rounding_breaks_is_not_called_met():
@@ -74,8 +73,8 @@ def test_a_specification_that_rounding_breaks_is_not_called_met():
         performance={"t": {"weight": "1.002/s"}},
         control_system={"form": "ideal"},
     )
-    advice = answer(rd.analyze(study, jobs=1)).advice
-    assert advice.grade == "doubt" and "as rounded it misses" in advice.detail
+    advice = rd.analyze(study, jobs=1).advice
+    assert advice.grade == "care" and "As rounded it misses" in advice.cautions[0]
 
 
 def test_the_settings_of_a_smith_predictor_say_so_and_have_units():
@@ -129,8 +128,8 @@ def test_a_speed_that_only_the_bounds_limit_is_advised_with_care():
     study = rd.Study(
         "1/(s + 1)", {"c": {"type": "pid", "terms": "PI"}}, performance={"r": {"peak": 2}}
     )
-    advice = answer(rd.tune(study, jobs=1, trials=2)).advice
-    assert advice.grade == "doubt" and "bounds of the search" in advice.detail
+    advice = rd.tune(study, jobs=1, trials=2).advice
+    assert advice.grade == "care" and "bounds of the search" in advice.cautions[0]
 
 
 def test_a_controller_whose_simulation_diverges_is_advised_with_care():
@@ -140,12 +139,12 @@ def test_a_controller_whose_simulation_diverges_is_advised_with_care():
         actuators={"u1": {"min": -0.5, "max": 0.5}},
         scenarios={"load": {"duration": 60, "inputs": {"u1": 1}}},
     )
-    advice = answer(rd.analyze(study, jobs=1)).advice
-    assert advice.grade == "doubt" and "did not finish in load" in advice.detail
+    advice = rd.analyze(study, jobs=1).advice
+    assert advice.grade == "care" and "did not finish in load" in advice.cautions[0]
 
 
 def test_the_answer_on_a_system_gives_its_robgain():
     # The gain is 1 + delta/2, which reaches 2 at twice the stated range.
     study = rd.Study([[0, 1], [0.5, 1]], interconnection={"blocks": [[-1, 0]], "robgain": 2})
-    detail = answer(rd.analyze(study, jobs=1)).advice.detail
+    detail = rd.analyze(study, jobs=1).advice.reasons
     assert float(detail.split("stays below 2 for ")[1].split("%")[0]) == approx(200, abs=3)

@@ -29,7 +29,7 @@ def test_the_fastest_level_loop_is_that_of_a_grid_search():
     best = np.unravel_index(np.where(rp < 0.99, load_error, np.inf).argmin(), rp.shape)
     assert tuned.load_error["robust"].upper == pytest.approx(load_error[best], rel=0.02)
     assert 0.98 < tuned.rp["robust"].upper < 1 and tuned.robustly_stable
-    assert not verdict.warnings(tuned)
+    assert not verdict.load_flaws(tuned)
     crossing = np.abs(s[np.argmax(np.abs(sensitivity[:, best[0], best[1]]) > 0.707)])
     assert tuned.speed["y1"].bandwidth == pytest.approx(crossing, rel=0.05)
 
@@ -43,9 +43,11 @@ def test_a_level_loop_tuned_for_set_points_alone_says_that_it_leaves_a_tail():
     tuned = results["pi"]
     # Behind an integrator, the error after a load decays with the integral time.
     assert tuned.speed["y1"].recovery_time == pytest.approx(tuned.parameters["ti"], rel=0.15)
-    assert "long tail" in " ".join(tuned.notes) and "long tail" in verdict.warnings(tuned)[0].claim
+    assert (
+        "long tail" in " ".join(tuned.notes) and "long tail" in verdict.load_flaws(tuned)[0].claim
+    )
     assert "wider range" not in " ".join(tuned.tuning.notes)
-    assert not verdict.warnings(results["simc"])
+    assert not verdict.load_flaws(results["simc"])
 
 
 @pytest.mark.parametrize(

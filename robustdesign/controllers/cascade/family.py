@@ -31,8 +31,9 @@ from robustdesign.controllers.cascade.starts import Start, tune_from_inside
 from robustdesign.controllers.controller import Controller, Gains
 from robustdesign.controllers.design.model import design_models
 from robustdesign.controllers.design.plant_properties import as_sampled
-from robustdesign.controllers.family import ContinuousFamily, PidLoop, Values
+from robustdesign.controllers.family import ContinuousFamily, ControllerFamily, PidLoop, Values
 from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.part import PartInAutomatic
 from robustdesign.controllers.pid.family import MODEL_ERROR, PidFamily, PidTable
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.plant import Plant
@@ -139,6 +140,16 @@ class CascadeFamily(ContinuousFamily):
     def pid_loops(self) -> tuple[PidLoop, ...]:
         """The levels."""
         return self.pids.pid_loops
+
+    def inner_loops(self, plant: Plant) -> dict[str, ControllerFamily]:
+        """Return each inner level with those inside it, as when the outer ones are in manual."""
+        loops: dict[str, ControllerFamily] = {}
+        for k, level in enumerate(self.levels):
+            if not level.outermost:
+                outputs = [each.output for each in self.levels[k : k + level.depth + 1]]
+                place = f"in the {plant.outputs[level.output]} loop, with the outer one in manual"
+                loops[place] = PartInAutomatic(self, plant, outputs, [level.input], outputs[1:])
+        return loops
 
     def parameter_groups(self) -> list[list[str]]:
         """Return the parameters of each level, then those of the feedforward."""

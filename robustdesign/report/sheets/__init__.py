@@ -6,7 +6,7 @@ Start at `summary`, the table that leads both.
 from robustdesign.report.sheets.plant import cover_sheet, linearization_sheets
 from robustdesign.report.sheets.published import published_grid, published_sheet, published_tally
 from robustdesign.report.sheets.robustness import bounds_sheet, margin_sheet, remarks
-from robustdesign.report.sheets.scenarios import iae_sheet, scenario_sheet
+from robustdesign.report.sheets.scenarios import commissioning_sheet, iae_sheet, scenario_sheet
 from robustdesign.report.sheets.settings import (
     MOST_LEADING,
     control_system_lines,
@@ -23,6 +23,7 @@ __all__ = [
     "MOST_LEADING",
     "Sheet",
     "bounds_sheet",
+    "commissioning_sheet",
     "control_system_lines",
     "control_system_sheet",
     "cover_sheet",

@@ -1,7 +1,7 @@
 """Tables that describe the plant."""
 
+from robustdesign.common.wording import number
 from robustdesign.report.sheets.sheet import Sheet, without_repeats
-from robustdesign.report.wording import number
 from robustdesign.study import Results
 
 

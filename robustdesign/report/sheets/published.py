@@ -3,8 +3,8 @@
 import math
 import re
 
+from robustdesign.common.wording import number
 from robustdesign.report.sheets.sheet import Sheet, distinct, without_repeats
-from robustdesign.report.wording import number
 from robustdesign.study import Results
 from robustdesign.study.records.published import Comparison
 

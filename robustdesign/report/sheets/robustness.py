@@ -1,10 +1,10 @@
 """Tables of the bounds on mu, and of the margins."""
 
 from robustdesign.analysis.results import DiskMargin, PeakAnalysis
+from robustdesign.common.wording import frequency_unit, mu_value, number, percent_at_least
 from robustdesign.report.sheets.sheet import Sheet, by_controller, without_repeats
 from robustdesign.report.sheets.summary import UNBOUNDED
 from robustdesign.report.verdict import labelled_figures
-from robustdesign.report.wording import frequency_unit, mu_value, number, percent_at_least
 from robustdesign.study import ControllerResult, Results
 
 

@@ -2,10 +2,11 @@
 
 import math
 
+from robustdesign.common.wording import number
 from robustdesign.report.sheets.sheet import Sheet, by_controller
-from robustdesign.report.wording import number
 from robustdesign.simulation import Response
 from robustdesign.study import Results
+from robustdesign.study.records.advice import Advice, Commissioning
 
 INDEX_NAMES = {
     "iae": "IAE",
@@ -60,6 +61,40 @@ def _indices(response: Response, worst: Response | None) -> dict[str, str]:
 
 def _failure(response: Response) -> str:
     return "diverged" if response.diverged else "not finished"
+
+
+def commissioning_sheet(advice: Advice, results: Results) -> Sheet:
+    """What the last check found, with a column for each controller that it tried."""
+    columns = {name: _on_trial(check, results.time_unit) for name, check in advice.checks.items()}
+    notes = [
+        f"{name}: {text}"
+        for name, check in advice.checks.items()
+        for text in (*check.faults, *check.cautions, *check.remarks)
+    ]
+    notes.append("These figures come from grids and simulations, and are not proved.")
+    return by_controller("The settings on trial", columns, notes)
+
+
+def _on_trial(check: Commissioning, time_unit: str) -> dict[str, str]:
+    unit = f", {time_unit}" * bool(time_unit)
+    figures = {
+        ("peak of S ", ""): check.loop_peaks,
+        ("overshoot of ", ", %"): check.overshoot,
+        ("settling time of ", unit): check.settling_time,
+        ("settling time after a load, ", unit): check.load_settling_time,
+        ("travel of ", " for a unit of set point"): check.valve_travel,
+        ("gain from noise to ", ""): check.noise_gain,
+        ("noise in ", ", standard deviation"): check.valve_noise,
+        ("limit cycle in ", ", amplitude"): {k: c.amplitude for k, c in check.limit_cycles.items()},
+        ("limit cycle in ", f", period{unit}"): {
+            k: c.period for k, c in check.limit_cycles.items()
+        },
+    }
+    return {
+        f"{before}{signal}{after}": number(value, 3)
+        for (before, after), values in figures.items()
+        for signal, value in values.items()
+    }
 
 
 def iae_sheet(results: Results) -> Sheet:

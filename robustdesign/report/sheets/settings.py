@@ -1,7 +1,7 @@
 """Tables of a controller's parameters and settings."""
 
+from robustdesign.common.wording import number
 from robustdesign.report.sheets.sheet import Sheet, by_controller
-from robustdesign.report.wording import number
 from robustdesign.study import ControllerResult
 from robustdesign.study.records.designs import RoundedSettings
 

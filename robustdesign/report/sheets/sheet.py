@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from robustdesign.report.verdict import Grade
+from robustdesign.study.advice.standing import Grade
 
 
 @dataclass(frozen=True)

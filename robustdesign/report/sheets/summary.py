@@ -3,10 +3,11 @@
 import math
 
 from robustdesign.analysis import PeakAnalysis
+from robustdesign.common.wording import frequency_unit, mu_value, number
 from robustdesign.report.sheets.sheet import Sheet, by_controller, distinct
-from robustdesign.report.verdict import labelled_figures, overall, standing
-from robustdesign.report.wording import frequency_unit, mu_value, number
+from robustdesign.report.verdict import labelled_figures
 from robustdesign.study import ControllerResult, Results
+from robustdesign.study.advice.standing import overall, standing
 from robustdesign.study.records.results import NO_CONTROLLER
 
 UNBOUNDED = "* grows without limit toward frequency 0 or infinity."
@@ -26,7 +27,7 @@ def summary_sheet(results: Results) -> Sheet:
         state = standing(result, results)
         verdict = f"UNTUNED; {state.claim}" if result.untuned else state.claim
         rows.append([name, verdict, *(_marked(by_name[name].get(label)) for label in labels)])
-        grades.append("doubt" if result.untuned else state.grade)
+        grades.append("caution" if result.untuned else state.grade)
     cells = "".join(cell for row in rows for cell in row[2:])
     low, high = results.band
     band = f"{number(low)} to {number(high)} {frequency_unit(results.time_unit)}"
@@ -86,10 +87,10 @@ def _marked(figure: PeakAnalysis | None) -> str:
     if figure is None:
         return "-"
     peak = overall(figure)
-    sampled = not peak.certified and not figure.on_data and math.isfinite(peak.upper)
+    searched = not peak.certified and not figure.on_data and math.isfinite(peak.upper)
     return (
         mu_value(peak.upper)
         + " *" * figure.unbounded
-        + " ~" * sampled
+        + " ~" * searched
         + " ^" * (peak is not figure)
     )

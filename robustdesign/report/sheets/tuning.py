@@ -1,7 +1,7 @@
 """Tables of what each search found."""
 
+from robustdesign.common.wording import number
 from robustdesign.report.sheets.sheet import Sheet
-from robustdesign.report.wording import number
 from robustdesign.study import ControllerResult, Results
 
 

@@ -29,7 +29,7 @@ class Kind(IntEnum):
     STATE = 0  # its derivative
     SAMPLER = 1  # limited, at each sampling instant, then held
     NONLINEAR = 2  # nothing is fed: a function sets it
-    LIMIT = 3  # limited in range and rate
+    LIMIT = 3  # limited in range and rate, or followed with play
     DELAY = 4  # its value later
     MEMORY = 5  # its value from the next sampling instant on
     SOURCE = 6  # nothing is fed: the schedule sets it
@@ -85,7 +85,7 @@ class Diagram:
         self.sample_time = sample_time
         self._no_delay = 5 * SHORTEST * duration
         self._kinds: list[Kind] = []
-        self._settings: list[tuple[float, float, float, float]] = []
+        self._settings: list[tuple[float, ...]] = []
         self._links: list[tuple[Nodes, Nodes, ArrayLike]] = []
         self._functions: list[Function] = []
         self._arguments: list[Nodes] = []
@@ -96,10 +96,14 @@ class Diagram:
         kind: Kind = Kind.WIRE,
         span: float = 0.0,
         limits: tuple[float, float, float] = (-np.inf, np.inf, np.inf),
+        play: tuple[float, float] = (0.0, 0.0),
     ) -> Nodes:
-        """Add nodes. `span` is a delay or a sample time; `limits` are low, high and rate."""
+        """Add nodes. `span` is a delay or a sample time; `limits` are low, high and rate.
+
+        In place of limits a node may have `play`: half its backlash, and its slip jump.
+        """
         self._kinds += [kind] * count
-        self._settings += [(span, *limits)] * count
+        self._settings += [(span, *limits, *play)] * count
         return np.arange(len(self._kinds) - count, len(self._kinds))
 
     def feed(self, targets: Nodes, origins: Nodes, gain: ArrayLike = 1.0) -> Nodes:

@@ -31,7 +31,9 @@ def _diagonalized() -> tuple[ComplexArray, ComplexArray, ComplexArray]:
 _ROOTS, _TO_MODES, _FROM_MODES = map(np.ascontiguousarray, _diagonalized())
 
 # The columns of `Network.settings`.
-SPAN, LOW, HIGH, RATE = range(4)
+SPAN, LOW, HIGH, RATE, PLAY, SLIP = range(6)
+# The modes of a valve with play: it stands, or it slips, which has the sign of the move.
+_STANDS, _SLIPS = 3, 4
 
 
 class Network(NamedTuple):
@@ -44,7 +46,8 @@ class Network(NamedTuple):
     argument : ndarray of int
         By variable: the entry of z on which a channel acts.
     settings : ndarray
-        By variable: a channel's delay or sample time, its range and its rate limit.
+        By variable: a channel's delay or sample time, its range and its rate limit; or half
+        its backlash, and its slip jump.
     slopes : ndarray
         The Jacobian of the nonlinear channels, whose arguments lead z.
     samplers, nonlinear, limits, delays, memories, sources : int
@@ -74,7 +77,7 @@ class Stages(NamedTuple):
     targets : ndarray
         What the nonlinear channels should equal, given `signals`.
     modes : ndarray of int
-        Which limit holds: 0 none, +-1 the range, +-2 the rate.
+        Which limit holds: 0 none, +-1 the range, +-2 the rate; or what a valve with play does.
     gains : ndarray
         The derivative of `signals` by each unknown.
     factors, pivots : ndarray
@@ -169,6 +172,23 @@ def _limit(settings: RealArray, wanted: float, before: float, span: float) -> tu
 
 
 @jit_in_place
+def _play(
+    settings: RealArray, wanted: float, before: float, mode: int, h: float
+) -> tuple[float, int]:
+    """Return the position of a valve with play, and its mode after the `mode` of the last iterate.
+
+    One with stiction moves only in a step of length 0. Once it slips there it goes on, even if the
+    move at once takes back the demand: Newton's method would otherwise cycle.
+    """
+    sticks = settings[SLIP] > 0
+    if not (sticks and abs(mode) == _SLIPS):
+        if (sticks and h) or abs(wanted - before) <= settings[PLAY] + settings[SLIP]:
+            return before, _STANDS
+        mode = _SLIPS if wanted > before else -_SLIPS
+    return wanted - settings[PLAY] * mode / _SLIPS, mode
+
+
+@jit_in_place
 def correct(
     net: Network,
     stages: Stages,
@@ -202,6 +222,14 @@ def correct(
             target, width = stages.targets[node, channel - net.nonlinear], net.slopes.shape[1]
             for j in range(width):
                 weights[node, j] = net.slopes[channel - net.nonlinear, j]
+        elif settings[PLAY] or settings[SLIP]:
+            before, mode = values[node - 1, channel], stages.modes[node, channel]
+            target, mode = _play(settings, signals[node, row], before, mode, h)
+            stages.modes[node, channel] = mode
+            if mode != _STANDS:
+                weights[node, 0], width = 1.0, 1
+            elif node > 1:
+                matrix[equation, equation - count] = -1
         elif sampling or channel >= net.limits:
             span = settings[SPAN] + h * (NODES[node] - NODES[node - 1])
             target, mode = _limit(settings, signals[node, row], values[node - 1, channel], span)

@@ -10,7 +10,9 @@ from robustdesign.numerics.compilation.jit import jit_in_place, kernel
 from robustdesign.simulation.integrator.stages import (
     FIT,
     NODES,
+    PLAY,
     RATE,
+    SLIP,
     SPAN,
     Network,
     Stages,
@@ -223,6 +225,13 @@ def _weigh(
 
 
 @jit_in_place
+def _overdue(net: Network, stages: Stages, channel: int, node: int) -> float:
+    """Return how far the demand on a valve that sticks has passed the point where it slips."""
+    gap = abs(stages.signals[node, net.argument[channel]] - stages.values[node, channel])
+    return float(gap - net.settings[channel, PLAY] - net.settings[channel, SLIP])
+
+
+@jit_in_place
 def _fit_and_check(
     net: Network, stages: Stages, past: History, clock: np.void, sizes: RealArray
 ) -> float:
@@ -242,6 +251,9 @@ def _fit_and_check(
         if abs(mode) == 2:
             early = (stages.values[0, channel] - stages.signals[0, row]) * mode / 2
             error = max(error, min(early, net.settings[channel, RATE] * h * NODES[1]) / sizes[row])
+        # A step must end where a valve that sticks breaks free.
+        for node in range(1, 4 if net.settings[channel, SLIP] else 0):
+            error = max(error, _overdue(net, stages, channel, node) / sizes[row])
     # A narrow pulse in the past could slip between the stages.
     for k in range(len(past.cursors)):
         channel, step = net.delays + k, past.cursors[k]
@@ -357,6 +369,9 @@ def advance(
                 clock["wanted"] = max(h * max(0.8 / math.sqrt(excess), 0.1), SHORTEST * duration)
                 continue
             clock["error"] = max(clock["error"], error)
+            for channel in range(net.limits, net.delays):
+                if net.settings[channel, SLIP] and _overdue(net, stages, channel, 3) > 0:
+                    clock["breaking"] = True
             allowed = h * min(0.85 * (excess + 1e-9) ** (-1 / 3), 6.0)
             if allowed > 1.2 * clock["wanted"] or allowed < h:
                 clock["wanted"] = min(max(allowed, SHORTEST * duration), clock["longest"])

@@ -16,7 +16,7 @@ from pydantic import AfterValidator, BeforeValidator
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name, match_name
 from robustdesign.common.tables import Number, to_number
-from robustdesign.loop.standard_loop import Performance, signal_names
+from robustdesign.loop.standard_loop import Performance, PlainTerms, signal_names
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.state_space import LinearSystem
 
@@ -51,7 +51,7 @@ Speed = Annotated[Any, BeforeValidator(_to_speed)]
 def check_plain_keys(given: Collection[str], speed: float | str) -> None:
     """Refuse a key of a performance that would not be used beside the others."""
     if "peak" not in given:
-        for key in sorted({"speed", "scales"} & set(given)):
+        for key in sorted({"speed", "scales", "noise", "movement", "overshoot"} & set(given)):
             raise InputError("goes with a peak of sensitivity; add peak = 2, with no weight", key)
         return
     for key in sorted({"weight", "effort", "output", "filters"} & set(given)):
@@ -62,9 +62,27 @@ def check_plain_keys(given: Collection[str], speed: float | str) -> None:
         )
 
 
-def plain_performance(
+def plain_terms(
     plant: Plant,
     peak: float,
+    noise: Mapping[str, float],
+    movement: Mapping[str, float],
+    overshoot: float | None,
+) -> PlainTerms:
+    """Return the limits with the plant's own names of the signals."""
+    if movement and not noise:
+        example = f"noise = {{ {plant.outputs[0]} = 0.1 }}"
+        raise InputError(f"limits what noise causes, so state that too: {example}", "movement")
+    with at("noise"):
+        noise = by_known_name(noise, plant.outputs, "output")
+    with at("movement"):
+        movement = by_known_name(movement, plant.inputs, "input")
+    return PlainTerms(peak, noise, movement, overshoot)
+
+
+def plain_performance(
+    plant: Plant,
+    terms: PlainTerms,
     speed: float | str,
     scales: Mapping[str, float],
     loads: Sequence[str],
@@ -75,7 +93,7 @@ def plain_performance(
     `scales` holds the size of each signal that counts as 1, and `loads` the kinds of input to be
     rejected. `read_weight` turns an expression for each channel into a weight.
     """
-    outputs = signal_names(plant, "error")
+    outputs, peak = signal_names(plant, "error"), terms.peak
     weighed = [name for kind in loads for name in signal_names(plant, kind)] * (speed == FASTEST)
     with at("scales"):
         sizes = by_known_name(scales, list(dict.fromkeys([*outputs, *weighed])), "signal")
@@ -91,7 +109,8 @@ def plain_performance(
     # An offset of the measurement meets S itself, whatever a controller does with its set points.
     shaping = {"offsets": sized("offsets")} if sizes else {}
     if speed != FASTEST:
-        return Performance(on_error(f"(s/{peak!r} + {speed!r})/s"), ("offsets",), shaping)
+        weight = on_error(f"(s/{peak!r} + {speed!r})/s")
+        return Performance(weight, ("offsets",), shaping, plain=terms)
     filters = {kind: sized(kind) for kind in loads} if sizes else {}
     load_error = Performance(on_error("1/s"), tuple(loads), filters)
-    return Performance(on_error(f"1/{peak!r}"), ("offsets",), shaping, load_error)
+    return Performance(on_error(f"1/{peak!r}"), ("offsets",), shaping, load_error, terms)

@@ -29,6 +29,7 @@ from robustdesign.study.format.plain_terms import (
     Speed,
     check_plain_keys,
     plain_performance,
+    plain_terms,
 )
 from robustdesign.systems.state_space import LinearSystem, poles_of
 from robustdesign.systems.transfer_matrix import TransferMatrix
@@ -107,7 +108,8 @@ class FiltersTable(Table):
 class PerformanceTable(Table):
     """``[performance.NAME]``: weights on the error, effort and output, and what excites them.
 
-    In place of weights it may state a `peak` of sensitivity, with a `speed` and `scales`.
+    In place of weights it may state a `peak` of sensitivity, with a `speed` and `scales`, the
+    `movement` of each input that the `noise` may cause, and an `overshoot` in percent.
     """
 
     weight: Any = None
@@ -118,6 +120,9 @@ class PerformanceTable(Table):
     peak: Peak | None = None
     speed: Speed = FASTEST
     scales: Named[Positive] = {}
+    noise: Named[Positive] = {}
+    movement: Named[Positive] = {}
+    overshoot: Positive | None = None
     robgain: Several[Positive] = []
 
     @property
@@ -265,7 +270,8 @@ def _read_performance(plant: Plant, table: PerformanceTable) -> Performance:
         )
     if table.peak is not None:
         read = partial(_read_weight, dt=plant.dt, key="peak")
-        return plain_performance(plant, table.peak, table.speed, table.scales, table.sources, read)
+        terms = plain_terms(plant, table.peak, table.noise, table.movement, table.overshoot)
+        return plain_performance(plant, terms, table.speed, table.scales, table.sources, read)
 
     def weights(values: Mapping[str, tuple[str, Any]]) -> dict[str, LinearSystem]:
         return {

@@ -102,12 +102,24 @@ class ActuatorTable(Table):
     max: Number | None = None
     rate: Positive | None = None
     lag: NotNegative = 0.0
+    backlash: NotNegative = 0.0
+    stiction: NotNegative = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise InputError(f"min = {self.min:g} must be below max = {self.max:g}")
+        span = math.inf if self.min is None or self.max is None else self.max - self.min
+        if self.backlash + self.stiction >= span:
+            raise InputError(
+                f"backlash and stiction take up the whole range of {span:g}; they are in the "
+                "input's own units, not in percent"
+            )
         return self
+
+    def actuator(self) -> Actuator:
+        """Return the plain values."""
+        return Actuator(**self.model_dump(exclude_none=True))
 
 
 class ScenarioTable(Table):
@@ -156,8 +168,7 @@ class ScenarioTable(Table):
             keys[group] = {name: [t.signal() for t in parts] for name, parts in keys[group].items()}
         keys["noise"] = {name: Noise(**dict(table)) for name, table in self.noise.items()}
         keys["actuators"] = {
-            name: Actuator(**table.model_dump(exclude_none=True))
-            for name, table in self._actuators(shared, inputs).items()
+            name: table.actuator() for name, table in self._actuators(shared, inputs).items()
         }
         return Plan(**keys)
 

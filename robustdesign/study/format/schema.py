@@ -7,7 +7,7 @@ from pydantic import field_validator, model_validator
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
-from robustdesign.common.tables import Named, PositiveCount, Table, describe, spell_keys
+from robustdesign.common.tables import Named, PositiveCount, Several, Table, describe, spell_keys
 from robustdesign.controllers import ControllerTable
 from robustdesign.study.format.control_system import ControlSystemTable
 from robustdesign.study.format.interconnection import InterconnectionTable
@@ -68,6 +68,7 @@ class StudyTable(Table):
     title: str = ""
     description: str = ""
     time_unit: str = ""
+    warnings: Several[str] = []
     plant: PlantTable
     interconnection: InterconnectionTable | None = None
     uncertainty: UncertaintyTable = UncertaintyTable()

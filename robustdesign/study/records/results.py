@@ -16,6 +16,7 @@ from robustdesign.common.records import Record, Unlimited, load_record
 from robustdesign.plants.cover import Cover
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
+from robustdesign.study.records.advice import Advice
 from robustdesign.study.records.controller import ControllerRecord
 from robustdesign.study.records.designs import FrontDesign, RoundedSettings
 from robustdesign.study.records.published import Comparison
@@ -141,6 +142,8 @@ class Results(Record):
     ----------
     controllers : dict of ControllerResult
         By name. ``results["name"]`` gives one too.
+    advice : Advice
+        Which of them to use, and with what cautions. None in results of a release that gave none.
     title, description, time_unit : str
         As in the study.
     signals : Signals
@@ -181,6 +184,7 @@ class Results(Record):
     generalized: bool = False
     scenarios: dict[str, str] = {}
     controllers: dict[str, ControllerResult]
+    advice: Advice | None = None
     covers: dict[str, Cover] = {}
     linearization: Linearization | None = None
     published: list[Comparison] = []
