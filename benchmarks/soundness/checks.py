@@ -193,7 +193,7 @@ class Judge:
 
     def _stability(self) -> None:
         loop, result, outcome = self.loop, self.result, self.outcome
-        rs = result.rs.beyond_band or result.rs  # That of a sampled loop has the aliases.
+        rs = result.rs.overall  # That of a sampled loop has the aliases.
         share = result.tolerated_percent / 100
         if result.robustly_stable:
             outcome.require(share >= 1, f"wrongly robust: it tolerates {share:.1%}")

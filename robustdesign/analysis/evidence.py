@@ -14,9 +14,10 @@ import numpy as np
 from robustdesign.analysis.perturbations import Perturbation, assembled, worst_case
 from robustdesign.analysis.results import WorstCase
 from robustdesign.common.errors import InputError
-from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_loop import ClosedLoop, MeasuredLoop
 from robustdesign.loop.problem import Requirement
 from robustdesign.loop.stability.check import check_stability
+from robustdesign.systems.measured.system import MeasuredSystem, sampled_data
 
 # A perturbation that puts a pole on the axis is on the edge. These take it just across.
 _BEYOND = (1 + 1e-7, 1 + 1e-5, 1 + 1e-3, 1.0, 1.01, 1.1)
@@ -34,7 +35,7 @@ def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | N
     size = perturbation.size
     if not 0 < size < math.inf:
         return None
-    if loop.data is not None and (case := _singular_on_data(loop, perturbation)) is not None:
+    if isinstance(loop, MeasuredLoop) and (case := _singular_on_data(loop, perturbation)):
         return case
     factors = list(_BEYOND)
     if 1 / _BEYOND[-1] < size < 1 + 1e-6:
@@ -59,9 +60,9 @@ def _singular_on_data(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase
     """Return `perturbation` if it puts the measured response on the critical point."""
     case, omega = worst_case(loop.problem, perturbation), np.array([perturbation.omega])
     deltas = {name: record.system() for name, record in case.perturbations.items()}
-    data = loop.problem.perturbed_open_loop(case.parameters, deltas).data
-    assert data is not None
-    data = data if data.dt or not loop.dt else data.held(loop.dt)
+    plant = loop.problem.perturbed_open_loop(case.parameters, deltas)
+    assert isinstance(plant, MeasuredSystem)
+    data = sampled_data(plant.data, loop.dt)
     gain = data.response(omega)[..., 0] @ loop.controller.response(omega).feedback[..., 0]
     if np.abs(1 + np.linalg.eigvals(gain)).min() > 1e-6:
         return None

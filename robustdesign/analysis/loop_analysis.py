@@ -23,9 +23,9 @@ from robustdesign.analysis.robustness import (
 from robustdesign.analysis.speed import find_speeds, speed_notes
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers import Controller
-from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_loop import ClosedLoop, MeasuredLoop, close_loop
 from robustdesign.loop.generalized_plant import value_at
-from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
+from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.numerics.stacks import largest_gain
 from robustdesign.systems.state_space import LinearSystem
@@ -49,9 +49,9 @@ def analyze_loop(
         return LoopAnalysis(
             stable=verdict.stable, reason=verdict.reason, robustly_stable=verdict.stable
         )
-    loop = ClosedLoop(problem, controller, solver, jobs)
+    loop = close_loop(problem, controller, solver, jobs)
     rs = robust_stability(loop)
-    overall: Peak = rs.beyond_band or rs
+    overall = rs.overall
     nominal = {name: figure_of(loop, each, brief) for name, each in problem.np.items()}
     robust = nominal
     if problem.has_uncertainty:
@@ -61,14 +61,14 @@ def analyze_loop(
         }
         rs, robust = in_order(rs, robust)
         if loop.band == loop.whole:  # An RP bounds RS only within its band.
-            overall = rs.beyond_band or rs
+            overall = rs.overall
         for name, levels in problem.gain_levels.items() if not brief else ():
-            figures = rs.model_copy(update={"beyond_band": overall}), nominal[name], robust[name]
+            figures = rs.but(beyond_band=overall), nominal[name], robust[name]
             shares = tuple(robust_gain(loop, problem.rp[name], each, *figures) for each in levels)
-            robust[name] = robust[name].model_copy(update={"robgain": shares})
+            robust[name] = robust[name].but(robgain=shares)
     peaks = {name: each for name, each in problem.peaks.items() if name == "S" or not brief}
     speeds = find_speeds(loop) if problem.has_controller and not brief else {}
-    covered = (overall.certified or rs.on_data) and overall.upper < 1
+    covered = overall.basis != "search" and overall.upper < 1
     verdict_on_set = False if destabilized(rs) else covered or None
     return LoopAnalysis(
         stable=True,
@@ -79,13 +79,13 @@ def analyze_loop(
         np=nominal,
         rp=robust,
         peaks={name: figure_of(loop, each, brief) for name, each in peaks.items()},
-        low_frequency_sensitivity=_slope_at_zero(loop),
+        low_frequency_sensitivity=loop.slope_at_zero(),
         load_error={n: figure_of(loop, each, True) for n, each in problem.load_errors.items()},
         speed=speeds,
         margins=None if brief else find_margins(loop),
         sensitivities=None if brief else _sensitivities(loop),
         notes=(
-            *_data_notes(problem, loop.dt),
+            *_data_notes(loop),
             *_notes(loop, rs.upper, overall, verdict_on_set),
             *speed_notes(speeds),
         ),
@@ -100,7 +100,7 @@ def tolerated_for_gain(
     if not verdict.stable:
         at_most = math.inf if verdict.stable is None else 0.0
         return RobustGain(gain=gain, at_most_percent=at_most, omega=0.0, notes=(verdict.reason,))
-    loop = ClosedLoop(problem, controller)
+    loop = close_loop(problem, controller)
     nominal, robust = problem.np[performance], problem.rp[performance]
     figures = robust_stability(loop), figure_of(loop, nominal, True), figure_of(loop, robust, True)
     return robust_gain(loop, robust, gain, *figures)
@@ -112,17 +112,7 @@ def low_frequency_sensitivity(problem: Problem, controller: Controller) -> float
     With integral gain Ki on a stable plant it is ``smax(inv(G(0) Ki))``. It is infinite unless
     every output has integral action.
     """
-    return _slope_at_zero(ClosedLoop(problem, controller))
-
-
-def _slope_at_zero(loop: ClosedLoop) -> float:
-    if loop.data is not None:  # The lowest measured frequency stands in for 0.
-        lowest = np.array(loop.whole[:1])
-        return float(
-            largest_gain(loop.closed(loop.problem.peaks["S"]).response(lowest))[0] / lowest[0]
-        )
-    series = loop.closed(loop.problem.peaks["S"]).expansion(0j)
-    return float(np.linalg.norm(series.term(1), 2)) if series.orders.min() > 0 else math.inf
+    return close_loop(problem, controller).slope_at_zero()
 
 
 def _sensitivities(loop: ClosedLoop) -> Sensitivities:
@@ -143,11 +133,10 @@ def _sensitivities(loop: ClosedLoop) -> Sensitivities:
     return Sensitivities(omega=omega, gains=gains, limits=limits)
 
 
-def _data_notes(problem: Problem, dt: float) -> tuple[str, ...]:
-    data = problem.open_loop.data
-    if data is None:
+def _data_notes(loop: ClosedLoop) -> tuple[str, ...]:
+    if not isinstance(loop, MeasuredLoop):
         return ()
-    omega = data.points(problem.with_band(ALL_FREQUENCIES).band_of(dt))
+    data, omega = loop.data, loop.grid(0, loop.whole)
     scope = (
         f"The verdict and the figures hold on the data: {len(omega)} frequencies from "
         f"{omega[0]:.4g} to {omega[-1]:.4g} rad per time unit, with {data.integrators} of the "

@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +21,7 @@ import numpy as np
 from robustdesign.analysis.peaks.over_frequency import find_peak
 from robustdesign.analysis.results import ChannelMargins, ClassicalMargins, DiskMargin, Margins
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
+from robustdesign.loop.closed_loop import ClosedLoop, Interconnection, MeasuredLoop
 from robustdesign.numerics.stacks import inverse, product
 
 _SECTIONS = np.linspace(0, 1, 17)
@@ -74,21 +73,18 @@ def _one_at_a_time(
     loop, generalized = closed.loop, closed.generalized_plant
     gains, margins = _LoopGains(loop, at_inputs), {}
     for channel, name in enumerate(names):
-        alone = replace(
-            generalized,
+        alone = closed.changed(
             parts=generalized.parts[channel : channel + 1],
             left=generalized.left[channel, :],
             right=generalized.right[:, channel],
         )
         classical = _classical_margins(loop, partial(gains.of, channel))
-        margins[name] = ChannelMargins(
-            **dict(classical), disk=_disk_margin(Interconnection(loop, alone))
-        )
+        margins[name] = ChannelMargins(**dict(classical), disk=_disk_margin(alone))
     return margins
 
 
 def _disk_margin(closed: Interconnection) -> DiskMargin:
-    peak = find_peak(closed, closed.loop.whole, [])
+    peak = find_peak(closed, closed.loop.whole).overall
     alpha = 1 / peak.upper if peak.upper else math.inf
     return DiskMargin(
         alpha=alpha,
@@ -111,7 +107,7 @@ def _classical_margins(
     if loop.delay:
         steps = np.arange(1, _RIPPLE_POINTS) * 0.4 / loop.delay
         omega, resolved = np.union1d(omega, steps[steps < omega[-1]]), steps[-1]
-    if loop.data is not None:
+    if isinstance(loop, MeasuredLoop):
         omega, resolved = loop.grid(0, loop.whole), math.inf
     omega = omega[np.isfinite(gain(omega))]
     values = gain(omega)

@@ -91,13 +91,16 @@ def analyze_plant_set(
     """
     if not problem.others and not problem.left_out:
         return {}
-    plants = {
-        name: _analyze(each, controller, name in held_on, solver, jobs)
-        for name, each in problem.others.items()
-    }
+    plants, analysed = {}, {}
+    for name, each in problem.others.items():
+        try:
+            plants[name] = analysed[name] = _analyze(
+                each, controller, name in held_on, solver, jobs
+            )
+        except InputError as error:  # A sample time that this plant does not share, for one.
+            plants[name] = LoopAnalysis(stable=None, reason=f"{_NOT_ANALYSED}: {error.cause}")
     label = "[plant]" if "nominal" in (*plants, *problem.left_out) else "nominal"
     held = {label: nominal} | {name: plants[name] for name in held_on}
-    analysed = {name: p for name, p in plants.items() if not p.reason.startswith(_NOT_ANALYSED)}
     rest = [loop for name, loop in analysed.items() if name not in held]
     verdicts = [loop.robustly_stable for loop in held.values()] + [loop.stable for loop in rest]
     tolerated = min(loop.tolerated_percent for loop in held.values())
@@ -127,12 +130,8 @@ def _analyze(
     model = problem.design_plant.nonlinear
     if model is not None:
         controller = near(controller, *rest_of(model))
-    try:
-        # The worst gain is all that is asked of a system without a controller.
-        brief = problem.has_controller
-        loop = analyze_loop(problem, controller, solver=solver, jobs=jobs, brief=brief)
-    except InputError as error:  # A sample time that this plant does not share, for one.
-        return LoopAnalysis(stable=None, reason=f"{_NOT_ANALYSED}: {error.cause}")
+    # The worst gain is all that is asked of a system without a controller.
+    loop = analyze_loop(problem, controller, solver=solver, jobs=jobs, brief=problem.has_controller)
     if not problem.has_controller:
         return loop.model_copy(update={"peaks": {}, "margins": None, "sensitivities": None})
     peaks = dict(loop.peaks)
@@ -153,7 +152,7 @@ def _binding(problem: Problem, loops: Mapping[str, LoopAnalysis]) -> dict[str, s
             found = getattr(loop, requirement.kind)
             figure = found.get(requirement.name) if requirement.name else found
             if figure is not None:
-                sizes[name] = (0, (figure.beyond_band or figure).upper)
+                sizes[name] = (0, figure.overall.upper)
             elif loop.stable is False:
                 sizes[name] = (1, 0.0)
         if len(sizes) > 1 or (sizes and requirement.kind != "peaks"):
@@ -168,14 +167,14 @@ def _notes(plants: Mapping[str, LoopAnalysis], held_on: Sequence[str]) -> list[s
 
     notes = []
     unstable = [name for name, loop in plants.items() if loop.stable is False]
-    doubtful = [name for name, loop in plants.items() if loop.stable and not loop.robustly_stable]
+    unproved = [name for name, loop in plants.items() if loop.stable and not loop.robustly_stable]
     if unstable:
         hint = (
             "" if set(unstable) <= set(held_on) else ' To tune for every plant, add plants = "all".'
         )
         notes.append(f"The loop is unstable on {listed(unstable)}.{hint}")
-    if doubtful:
-        notes.append(f"The loop is not shown to be robustly stable on {listed(doubtful)}.")
+    if unproved:
+        notes.append(f"The loop is not shown to be robustly stable on {listed(unproved)}.")
     notes += [
         f"On the plant {name}, {loop.reason}."
         for name, loop in plants.items()

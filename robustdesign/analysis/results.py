@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from robustdesign.common.drawing import axes_or_new, literal
 from robustdesign.common.records import Record, Samples, Unlimited
+from robustdesign.peak.result import MuPeak
 from robustdesign.systems.stored import SystemRecord
 
 if TYPE_CHECKING:
@@ -87,22 +89,76 @@ class WorstCase(_Result):
         return self.delta.to_control()
 
 
-class Peak(_Result):
-    """Bounds on the largest value over frequency.
+@dataclass(frozen=True)
+class Evidence:
+    """M at the frequency of a peak, and the Delta that shows its lower bound. Neither is stored."""
 
-    `omega` is where it lies, and may be 0 or infinite. With `certified`, `upper` is proved between
-    grid points too; without, it is the largest value that adaptive sampling found.
+    matrix: Any = field(default=None, compare=False)
+    delta: Any = field(default=None, compare=False)
+
+
+class Peak(_Result):
+    """Bounds on the largest value over frequency, and what they rest on.
+
+    Attributes
+    ----------
+    omega : float
+        Where it lies. It may be 0 or infinite.
+    certified : bool
+        Whether `upper` is proved at every frequency. If not, it is the highest value found.
+    on_data : bool
+        Whether the plant is a measured response.
+    covers : tuple of str
+        What the bound takes in beyond the study's band and the data's points: some of
+        "all frequencies", "aliases" and "between points".
+    notes : tuple of str
+        What fell short, and why.
     """
 
     upper: Unlimited
     lower: Unlimited
     omega: Unlimited
     certified: bool
+    on_data: bool = False
+    covers: tuple[Literal["all frequencies", "aliases", "between points"], ...] = ()
+    notes: tuple[str, ...] = ()
+    evidence: Any = Field(Evidence(), exclude=True, repr=False)
+
+    @classmethod
+    def of(cls, peak: MuPeak) -> Self:
+        """Return what a search over frequency found, with its clauses as sentences."""
+        return cls(
+            upper=peak.upper,
+            lower=peak.lower,
+            omega=peak.omega,
+            certified=peak.certified,
+            notes=tuple(f"{clause[0].upper()}{clause[1:]}." for clause in peak.notes),
+            evidence=Evidence(peak.matrix, peak.delta),
+        )
+
+    @property
+    def basis(self) -> Literal["proof", "data", "search"]:
+        """What `upper` rests on."""
+        return "proof" if self.certified else "data" if self.on_data else "search"
+
+    def but(self, *notes: str, **fields: Any) -> Self:
+        """Return a copy with further notes, and with these fields changed."""
+        return self.model_copy(update={"notes": (*self.notes, *notes), **fields})
+
+    def unproved(self, cause: object) -> Self:
+        """Return a copy that is not proved, and says why."""
+        return self.but(f"The peak is not proved, because {cause}.", certified=False)
+
+    def bounds(self) -> dict[str, Any]:
+        """Return the fields that a `Peak` has, from this one or from a subclass."""
+        return {name: getattr(self, name) for name in Peak.model_fields}
 
     def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._described())})"
+
+    def _described(self) -> list[str]:
         how = "proved" if self.certified else "not proved"
-        bounds = f"upper={self.upper:.5g}, lower={self.lower:.5g}, omega={self.omega:.5g}"
-        return f"{type(self).__name__}({bounds}, {how})"
+        return [f"upper={self.upper:.5g}, lower={self.lower:.5g}, omega={self.omega:.5g}", how]
 
 
 class WorstGain(Peak):
@@ -143,11 +199,7 @@ class PeakAnalysis(Peak):
     unbounded : bool
         Whether mu grows without limit, inside the band or beyond it. `notes` gives the cause.
     beyond_band : Peak or None
-        For RS: the peak over all frequencies, if the band hides a higher one. For RS and RP of a
-        sampled loop: the bound with the aliases of the dynamic uncertainty. On measured data: a
-        higher peak between the points. Verdicts rest on it.
-    on_data : bool
-        Whether the plant is a measured response, so that the peak is that over its points.
+        A wider bound, if one is higher; its `covers` says what makes it so. Use `overall`.
     confirmation : Confirmation or None
         The `lmi` solver's check of a peak from `fast`.
     worst_case : WorstCase or None
@@ -163,9 +215,7 @@ class PeakAnalysis(Peak):
     """
 
     unbounded: bool = False
-    notes: tuple[str, ...] = ()
     beyond_band: Peak | None = None
-    on_data: bool = False
     curve: MuCurve | None = None
     confirmation: Confirmation | None = None
     worst_case: WorstCase | None = None
@@ -173,9 +223,24 @@ class PeakAnalysis(Peak):
     worst_gain: WorstGain | None = None
     robgain: tuple[RobustGain, ...] = ()
 
-    def __repr__(self) -> str:
-        text = super().__repr__()
-        return f"{text[:-1]}, unbounded)" if self.unbounded else text
+    @property
+    def overall(self) -> Peak:
+        """The bound on which every verdict rests: this one, or the wider one if that is higher."""
+        return self.beyond_band or self
+
+    def widened(self, wider: Peak) -> Self:
+        """Return the figure with a bound that covers more. That one's notes become the figure's."""
+        known = self.beyond_band
+        overall = Peak(**wider.bounds() | {"notes": ()})
+        if known is not None:
+            overall = max(known, overall, key=lambda peak: peak.upper).but(
+                certified=known.certified and wider.certified, covers=known.covers + wider.covers
+            )
+        return self.but(*wider.notes, beyond_band=overall)
+
+    def _described(self) -> list[str]:
+        wider = [f"overall.upper={self.overall.upper:.5g}"] * (self.overall is not self)
+        return [*super()._described(), *wider, *["unbounded"] * self.unbounded]
 
     def plot(self, ax: Axes | None = None, label: str = "mu") -> Axes:
         """Draw both bounds over frequency."""
@@ -303,7 +368,7 @@ class LoopAnalysis(_Result):
     robustly_stable : bool or None
         Whether every plant within the stated uncertainty gives a stable loop, judged over all
         frequencies whatever the band. None if the bounds lie on both sides of 1. It is proved only
-        if ``rs.certified``.
+        if ``rs.overall.certified``.
     tolerated_percent : float
         The percentage of the stated uncertainty that the loop tolerates, also over all frequencies.
         Infinite without uncertainty, and 0 for a loop that is not known to be stable.
@@ -337,8 +402,9 @@ class LoopAnalysis(_Result):
     def __repr__(self) -> str:
         if self.rs is None:
             return f"LoopAnalysis({self.reason})"
+        wider = f" ({self.rs.overall.upper:.4g} overall)" * (self.rs.overall is not self.rs)
         figures = "".join(f", RP {name}={figure.upper:.4g}" for name, figure in self.rp.items())
-        return f"LoopAnalysis(stable, RS={self.rs.upper:.4g}{figures})"
+        return f"LoopAnalysis(stable, RS={self.rs.upper:.4g}{wider}{figures})"
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw mu over frequency for RS and each RP."""

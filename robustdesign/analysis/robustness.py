@@ -9,21 +9,23 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from robustdesign.analysis.evidence import gain_case, unstable_case
-from robustdesign.analysis.peaks.aliases import peak_with_aliases
-from robustdesign.analysis.peaks.between_points import peak_between_points
+from robustdesign.analysis.figures import Figure, search_peak
+from robustdesign.analysis.peaks.aliases import widened_by_aliases
 from robustdesign.analysis.peaks.growth import find_growth
 from robustdesign.analysis.peaks.over_frequency import TOLERANCE
 from robustdesign.analysis.results import Confirmation, Peak, PeakAnalysis, WorstGain
-from robustdesign.analysis.summit import Summit, search_peak
-from robustdesign.analysis.worst_gain import find_worst_gain, gain_with_aliases
+from robustdesign.analysis.worst_gain import find_worst_gain
 from robustdesign.controllers import Controller
-from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_loop import ClosedLoop, Interconnection, close_loop
 from robustdesign.loop.problem import Requirement
 from robustdesign.ssv import mu
 
 _AGREEMENT = 1e-4
 _NO_UNCERTAINTY = PeakAnalysis(upper=0.0, lower=0.0, omega=0.0, certified=True)
+_BAND_ONLY = "The figure is the peak over the band only, and changes with the band's ends."
 _UNCONFIRMED = (
     "No worst case is shown: the perturbation behind the lower bound was put into the plant, and "
     "the loop did not confirm it."
@@ -45,7 +47,7 @@ def peak_figure(
     quick : bool
         Give only the peak, which is the same: no curve, confirmation, worst case or worst gain.
     """
-    loop = ClosedLoop(requirement.problem, controller, solver, jobs)
+    loop = close_loop(requirement.problem, controller, solver, jobs)
     if requirement.kind == "rp" and loop.problem.has_uncertainty and not quick:
         return robust_performance(loop, requirement, robust_stability(loop))
     return figure_of(loop, requirement, quick)
@@ -60,77 +62,70 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
     """Return the figure of `requirement`, but for the worst gain of an RP."""
     closed = loop.closed(requirement)
     growth = find_growth(closed)
-    summit = worst = search_peak(loop, requirement, loop.band, growth)
-    peak = summit.peak
-    notes = [*(note for _, note in growth), *peak.notes]
-    if growth and peak.upper < math.inf:
-        notes.append("The figure is the peak over the band only, and changes with the band's ends.")
-    fields: dict[str, Any] = {**peak.bounds(), "unbounded": bool(growth)}
-    fields["on_data"] = loop.data is not None
-    further = [find(loop, requirement, peak) for find in (peak_with_aliases, peak_between_points)]
-    unseen = max(filter(None, further), key=lambda found: found[0].upper, default=None)
-    if unseen:
-        fields["beyond_band"] = unseen[0]
-        notes.append(unseen[1])
+    found = worst = search_peak(loop, requirement, loop.band, growth)
+    notes = (*(note for _, note in growth), *found.peak.notes)
+    figure = found.peak.but(unbounded=bool(growth), notes=notes)
+    if growth and figure.upper < math.inf:
+        figure = figure.but(_BAND_ONLY)
+    figure = widened_by_aliases(loop, requirement, figure)
     if quick:
-        return PeakAnalysis(**fields, notes=tuple(notes))
+        return figure
 
-    fields["curve"] = summit.curve()
-    if loop.is_fast and (confirmation := _confirm(summit)):
-        fields["confirmation"] = confirmation
-        if not confirmation.agrees:
-            other = "fails" if confirmation.lmi is None else f"gives {confirmation.lmi:.7g}"
-            notes.append(f"At the peak, fast gives {confirmation.fast:.7g} but lmi {other}.")
+    figure = figure.but(curve=found.curve())
+    if loop.is_fast:
+        figure = _confirmed(closed, figure)
     if requirement.kind == "rs" and loop.band != loop.whole:
         whole = search_peak(loop, requirement, loop.whole, growth)
-        overall, upper = whole.peak, peak.upper
-        inside = loop.band[0] <= overall.omega <= loop.band[1]
-        worst = whole if overall.lower > peak.lower * (1 + TOLERANCE) else summit
-        if overall.upper > upper * (1 + 2 * TOLERANCE) or (upper < 1 <= overall.upper):
-            if not unseen or overall.upper > unseen[0].upper:
-                proved = overall.certified and (not unseen or unseen[0].certified)
-                fields["beyond_band"] = Peak(**overall.bounds() | {"certified": proved})
-            notes.append(
-                f"Over all frequencies RS is {'at most ' * inside}{overall.upper:.4g}, at "
-                f"{overall.omega:.4g}. The band hides that peak, but stability depends on it."
-            )
-        elif peak.certified and not overall.certified:
-            fields["certified"] = False
-            notes += overall.notes
-    if closed.generalized_plant.parts[0].kind != "performance":
-        fields["contributions"] = summit.contributions()
-        if (perturbation := worst.perturbation()) is not None:
-            if requirement.kind == "rs":
-                case = unstable_case(loop, perturbation)
-            else:
-                case = gain_case(
-                    loop, requirement, perturbation, 1 / (perturbation.size or math.inf)
-                )
-            fields["worst_case"] = case
-            notes += [_UNCONFIRMED] * (case is None)
-    return PeakAnalysis(**fields, notes=tuple(notes))
+        worst = whole if whole.peak.lower > figure.lower * (1 + TOLERANCE) else found
+        figure = _over_all_frequencies(figure, whole.peak.overall, loop.band)
+    if closed.generalized_plant.parts[0].kind == "performance":
+        return figure
+    return _with_worst_case(
+        loop, requirement, figure.but(contributions=found.contributions()), worst
+    )
+
+
+def _over_all_frequencies(rs: PeakAnalysis, whole: Peak, band: tuple[float, float]) -> PeakAnalysis:
+    """Widen RS by its peak over all frequencies, on which stability depends."""
+    if whole.upper > rs.upper * (1 + 2 * TOLERANCE) or rs.upper < 1 <= whole.upper:
+        note = (
+            f"Over all frequencies RS is {'at most ' * (band[0] <= whole.omega <= band[1])}"
+            f"{whole.upper:.4g}, at {whole.omega:.4g}. The band hides that peak, but stability "
+            "depends on it."
+        )
+        return rs.widened(whole.but(notes=(note,), covers=("all frequencies", *whole.covers)))
+    return rs.but(*whole.notes, certified=False) if rs.certified and not whole.certified else rs
+
+
+def _with_worst_case(
+    loop: ClosedLoop, requirement: Requirement, figure: PeakAnalysis, found: Figure
+) -> PeakAnalysis:
+    """Add the perturbation behind the lower bound, once the loop itself has confirmed it."""
+    if (perturbation := found.perturbation()) is None:
+        return figure
+    if requirement.kind == "rs":
+        case = unstable_case(loop, perturbation)
+    else:
+        case = gain_case(loop, requirement, perturbation, 1 / (perturbation.size or math.inf))
+    return figure.but(worst_case=case) if case else figure.but(_UNCONFIRMED)
 
 
 def robust_performance(
     loop: ClosedLoop, requirement: Requirement, rs: PeakAnalysis
 ) -> PeakAnalysis:
     """Return an RP with its worst gain, which is finite only if the loop is robustly stable."""
-    figure = figure_of(loop, requirement)
-    overall, notes = rs.beyond_band or rs, figure.notes
+    figure, overall = figure_of(loop, requirement), rs.overall
     if overall.upper >= 1 or figure.upper == math.inf:
         source = overall if overall.upper >= 1 else figure
         shown = figure.lower == math.inf or destabilized(rs)
         gain = WorstGain(
             upper=math.inf, lower=math.inf if shown else 0.0, omega=source.omega, certified=False
         )
-        if figure.upper < 1 <= overall.lower:
-            notes += ("This figure is below 1 only because the band hides the peak of RS.",)
-    else:
-        gain, remarks = find_worst_gain(loop, requirement, (figure.omega, rs.omega))
-        gain = gain_with_aliases(loop, requirement, gain)
-        gain = gain.model_copy(update={"certified": gain.certified and overall.certified})
-        notes += tuple(f"For the worst gain: {remark}" for remark in remarks if remark not in notes)
-    return figure.model_copy(update={"worst_gain": gain, "notes": notes})
+        hidden = ["This figure is below 1 only because the band hides the peak of RS."]
+        return figure.but(*hidden * (figure.upper < 1 <= overall.lower), worst_gain=gain)
+    gain = find_worst_gain(loop, requirement, (figure.omega, rs.omega))
+    notes = [f"For the worst gain: {note}" for note in gain.notes if note not in figure.notes]
+    return figure.but(*notes, worst_gain=gain.but(certified=gain.certified and overall.certified))
 
 
 def destabilized(rs: PeakAnalysis) -> bool:
@@ -147,24 +142,38 @@ def in_order(
     """
     proved = [figure.upper for figure in rp.values() if figure.certified or not rs.certified]
     upper = max(min([rs.upper, *proved]), rs.lower)
-    if upper < rs.upper:
-        rs = rs.model_copy(update={"upper": upper})
+    rs = rs.but(upper=min(upper, rs.upper))
     ordered = {}
     for name, figure in rp.items():
         fields: dict[str, Any] = {"upper": max(figure.upper, rs.upper)}
         if rs.lower > figure.lower:
             fields |= {"lower": rs.lower, "omega": rs.omega}
-            if rs.worst_case and not rs.beyond_band:
+            if rs.worst_case and rs.overall is rs:
                 fields["worst_case"] = rs.worst_case
-        ordered[name] = figure.model_copy(update=fields)
+        ordered[name] = figure.but(**fields)
     return rs, ordered
 
 
-def _confirm(summit: Summit) -> Confirmation | None:
-    """Solve the bound at the peak again, with the other solver."""
-    if (problem := summit.matrix_and_blocks()) is None:
-        return None
-    fast, lmi = (mu(*problem, solver, lower=False, jobs=1) for solver in ("fast", "lmi"))
-    agrees = abs(fast.upper - lmi.upper) <= _AGREEMENT * max(summit.peak.upper, lmi.upper)
-    failed = lmi.failed and not agrees
-    return Confirmation(fast=fast.upper, lmi=None if failed else lmi.upper, agrees=bool(agrees))
+def _confirmed(closed: Interconnection, figure: PeakAnalysis) -> PeakAnalysis:
+    """Solve the D, G bound at the frequency of the peak again, with both solvers.
+
+    With real parameters it is that of the undivided box, which may lie above the figure.
+    """
+    matrix, loop = figure.evidence.matrix, closed.loop
+    if matrix is None and figure.upper < math.inf:
+        omega = figure.omega if figure.omega < math.inf else loop.inner_frequency(math.inf)
+        matrix = closed.limit(np.array([omega]))[:, :, 0]
+        matrix = (
+            matrix.real if figure.omega in (math.inf, math.pi / (loop.dt or np.nan)) else matrix
+        )
+    if matrix is None or not np.isfinite(matrix).all():
+        return figure
+    blocks = closed.generalized_plant.blocks
+    fast, lmi = (mu(matrix, blocks, solver, lower=False, jobs=1) for solver in ("fast", "lmi"))
+    agrees = bool(abs(fast.upper - lmi.upper) <= _AGREEMENT * max(figure.upper, lmi.upper))
+    other = None if lmi.failed and not agrees else lmi.upper
+    figure = figure.but(confirmation=Confirmation(fast=fast.upper, lmi=other, agrees=agrees))
+    if agrees:
+        return figure
+    outcome = "fails" if other is None else f"gives {other:.7g}"
+    return figure.but(f"At the peak, fast gives {fast.upper:.7g} but lmi {outcome}.")

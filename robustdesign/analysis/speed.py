@@ -15,7 +15,7 @@ import numpy as np
 
 from robustdesign.analysis.results import Speed
 from robustdesign.common.arrays import RealArray
-from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_loop import ClosedLoop, MeasuredLoop
 
 _HALF_POWER = 0.5**0.5
 # An error that lasts this many times 1/bandwidth is a long tail.
@@ -28,7 +28,7 @@ def find_speeds(loop: ClosedLoop) -> dict[str, Speed]:
     """Return the speed of each controlled output; none where the loop has no loads to reject."""
     load = loop.problem.load
     # Measured data do not reach frequency 0.
-    if load is None or not loop.problem.has_controller or loop.data is not None:
+    if load is None or not loop.problem.has_controller or isinstance(loop, MeasuredLoop):
         return {}
     omega = loop.grid(20, loop.whole)
     omega = np.concatenate([omega[0] * np.array([1e-3, 1e-2, 1e-1]), omega])

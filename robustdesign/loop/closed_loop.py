@@ -9,27 +9,32 @@ its Laurent series instead (see `axis_poles`).
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers import Controller
 from robustdesign.loop.axis_poles import Expansion
-from robustdesign.loop.frequencies import frequency_grid
 from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time
+from robustdesign.numerics.stacks import largest_gain
 from robustdesign.ssv import MuSolver, parse_solver
-from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.frequencies import frequency_grid, to_s_plane
+from robustdesign.systems.measured.system import MeasuredSystem, model_of
 from robustdesign.systems.state_space import poles_of
 
 # The circle of a Laurent series reaches this share of the way to the next pole.
 _CIRCLE = 0.25
+# Rounding scatters a repeated pole. Those this close, relatively, share one series.
+_SAME_POINT = 1e-6
 
 
 class ClosedLoop:
-    """A problem and a controller that stabilises its plant.
+    """A problem and a controller that stabilises its plant. `close_loop` chooses its kind.
 
     Attributes
     ----------
@@ -39,8 +44,6 @@ class ClosedLoop:
         The problem's band, up to the Nyquist frequency.
     whole : tuple of float
         All frequencies that the loop has.
-    data : FrequencyData or None
-        The plant's measured response, if it is one. Then every grid is made of its points.
     delay : float
         The longest total delay that M can hold.
     features : ndarray
@@ -61,8 +64,7 @@ class ClosedLoop:
         self.dt = sample_time(problem.open_loop, controller.system.dt)
         self.band = problem.band_of(self.dt)
         self.whole = problem.with_band(ALL_FREQUENCIES).band_of(self.dt)
-        self.data = problem.open_loop.data
-        self.poles, self.decay = closed_loop_modes(problem.open_loop, controller)
+        self.poles, self.decay = self._modes()
         plant = problem.systems[0]
         self.delay = plant.n_outputs * (
             plant.delays.max(initial=0.0) + controller.system.delays.max(initial=0.0)
@@ -74,6 +76,9 @@ class ClosedLoop:
         self.features = features[features != 0] if features.any() else -np.ones(1, complex)
         self._closed: dict[Requirement, Interconnection] = {}
 
+    def _modes(self) -> tuple[ComplexArray, float]:
+        return closed_loop_modes(model_of(self.problem.open_loop), self.controller)
+
     def closed(self, requirement: Requirement) -> Interconnection:
         """Return M for one of the problem's requirements."""
         if requirement not in self._closed:
@@ -83,8 +88,6 @@ class ClosedLoop:
 
     def inner_frequency(self, omega: float) -> float:
         """Move a frequency off 0, infinity and Nyquist's, to where M is much the same."""
-        if self.data is not None:
-            return omega
         speeds, top = np.abs(self.features), self.whole[1]
         if omega == math.inf:
             return 1e4 * float(speeds.max())
@@ -92,9 +95,68 @@ class ClosedLoop:
 
     def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
         """Return frequencies that cover `band`, by default the problem's."""
-        if self.data is not None:
-            return self.data.points(band or self.band)
         return frequency_grid(self.features, band or self.band, per_decade)
+
+    def known_frequency(self, omega: float) -> float:
+        """Return the frequency nearest to `omega` at which the plant's response is known."""
+        return omega
+
+    def axis_frequencies(self, poles: ComplexArray) -> list[float]:
+        """Return the distinct frequencies at which `poles` lie on the axis, where M is a series."""
+        on_axis = (np.abs(poles.real) <= ASIDE * np.abs(poles)) & (poles.imag >= 0)
+        found: list[float] = []
+        for omega in np.unique(poles[on_axis & (poles.imag <= self.whole[1])].imag):
+            if not found or omega - found[-1] > _SAME_POINT * omega:
+                found.append(omega)
+        return found
+
+    def slope_at_zero(self) -> float:
+        """Return the limit of ``smax(S)/omega`` at frequency 0."""
+        series = self.closed(self.problem.peaks["S"]).expansion(0j)
+        return float(np.linalg.norm(series.term(1), 2)) if series.orders.min() > 0 else math.inf
+
+
+class MeasuredLoop(ClosedLoop):
+    """A loop around a measured response. It has no known poles, and its grids are the points."""
+
+    def __init__(self, plant: MeasuredSystem, *arguments: Any) -> None:
+        self.data = plant.data
+        super().__init__(*arguments)
+
+    def _modes(self) -> tuple[ComplexArray, float]:
+        return np.zeros(0, complex), float(self.data.omega[0])
+
+    def inner_frequency(self, omega: float) -> float:
+        """Return `omega`: the data reach neither 0 nor infinity."""
+        return omega
+
+    def grid(self, per_decade: float, band: tuple[float, float] | None = None) -> RealArray:
+        """Return the measured frequencies within `band`, by default the problem's."""
+        return self.data.points(band or self.band)
+
+    def known_frequency(self, omega: float) -> float:
+        """Return the measured frequency nearest to `omega`."""
+        points = self.grid(0)
+        return float(points[np.abs(np.log(points / omega)).argmin()])
+
+    def axis_frequencies(self, poles: ComplexArray) -> list[float]:
+        """Return none: data have no series."""
+        return []
+
+    def slope_at_zero(self) -> float:
+        """Return ``smax(S)/omega`` at the lowest measured frequency, which stands in for 0."""
+        lowest = np.array(self.whole[:1])
+        sensitivity = self.closed(self.problem.peaks["S"]).response(lowest)
+        return float(largest_gain(sensitivity)[0] / lowest[0])
+
+
+def close_loop(
+    problem: Problem, controller: Controller, solver: str | MuSolver = "fast", jobs: int | None = 1
+) -> ClosedLoop:
+    """Return the loop of a controller that stabilises the problem's plant."""
+    if isinstance(plant := problem.open_loop, MeasuredSystem):
+        return MeasuredLoop(plant, problem, controller, solver, jobs)
+    return ClosedLoop(problem, controller, solver, jobs)
 
 
 class Interconnection:
@@ -111,6 +173,15 @@ class Interconnection:
             outer.append(generalized.plant_poles)
         self.outer_poles = np.concatenate(outer)
         self._series: dict[complex, Expansion] = {}
+
+    def changed(self, **parts: Any) -> Interconnection:
+        """Return M of the same loop, with these parts of its generalised plant replaced."""
+        return Interconnection(self.loop, replace(self.generalized_plant, **parts))
+
+    def with_rows_scaled(self, scales: RealArray) -> Interconnection:
+        """Return M with each row multiplied by a constant."""
+        left = self.generalized_plant.left
+        return self.changed(left=left.wired(np.diag(scales), np.eye(left.n_inputs)))
 
     def at(self, s: ComplexArray) -> ComplexArray:
         """Return M at complex points, straight from the plant, the weights and the controller."""
@@ -136,18 +207,21 @@ class Interconnection:
                     values[:, :, close] *= weights.at(omega[close])
         return values
 
+    def limit(self, omega: RealArray) -> ComplexArray:
+        """Return M at frequencies that may include 0, where it is real."""
+        values = np.empty((*self.generalized_plant.shape, len(omega)), complex)
+        if omega.any():
+            values[:, :, omega > 0] = self.response(omega[omega > 0])
+        if not omega.all():
+            values[:, :, omega == 0] = self.expansion(0j).near([1e-12]).real
+        return values
+
     @cached_property
     def expansions(self) -> list[Expansion]:
         """The series about each point of the axis where M may have a pole."""
-        if self.loop.data is not None:
-            return []
-        poles = self.outer_poles
-        on_axis = (np.abs(poles.real) <= 1e-7 * np.abs(poles)) & (poles.imag >= 0)
-        found: list[Expansion] = []
-        for omega in np.unique(poles[on_axis & (poles.imag <= self.loop.whole[1])].imag):
-            if not found or omega - found[-1].point.imag > 1e-6 * omega:
-                found.append(self.expansion(1j * omega))
-        return found
+        return [
+            self.expansion(1j * omega) for omega in self.loop.axis_frequencies(self.outer_poles)
+        ]
 
     def expansion(self, point: complex) -> Expansion:
         """Return the series of M about a point of the axis."""
@@ -159,7 +233,7 @@ class Interconnection:
         loop = self.loop
         distances = np.abs(np.concatenate([self.outer_poles, loop.poles]) - point)
         free = [
-            *distances[distances > 1e-6 * abs(point)],
+            *distances[distances > _SAME_POINT * abs(point)],
             1 / (loop.delay + loop.dt) if loop.delay or loop.dt else np.abs(loop.features).max(),
             math.inf if len(loop.poles) else loop.decay,
         ]

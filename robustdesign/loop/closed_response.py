@@ -20,7 +20,7 @@ from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.closed_state_space import (
     BlockScaling,
     NoProof,
-    disagreement,
+    RoundingCheck,
     interconnect,
     scaling_at_zero,
 )
@@ -33,7 +33,7 @@ from robustdesign.peak.intervals.factors import ContinuousFactor, DiscreteFactor
 from robustdesign.systems.state_space import LinearSystem
 
 
-class ClosedResponse(NamedTuple):
+class BoundedResponse(NamedTuple):
     """M but for a scaling of its blocks.
 
     Attributes
@@ -42,17 +42,17 @@ class ClosedResponse(NamedTuple):
         The state space, if the loop is continuous and has delays.
     delay : float
         About the longest delay on any path.
-    error : float
-        How far, relatively, rounding in the state spaces could move the peak.
+    check : RoundingCheck
+        Says afterwards how far rounding in the state spaces could move the peak.
     """
 
     response: Response
     delayed: LinearSystem | None
     delay: float
-    error: float
+    check: RoundingCheck
 
 
-def closed_response(closed: Interconnection, band: tuple[float, float]) -> ClosedResponse:
+def closed_response(closed: Interconnection, band: tuple[float, float]) -> BoundedResponse:
     """Return M with no pole on the axis within `band`, or raise `NoProof`."""
     generalized, weights = closed.generalized_plant, closed.generalized_plant.column_weights
     systems, scalings = _systems(closed)
@@ -85,15 +85,13 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
         values = closed.response(omega)
         return reduce(np.multiply, [s.at(omega) for s in scalings], values)
 
-    error = disagreement(closed, realized, scalings, band)
+    check = RoundingCheck(closed, direct, realized, band)
 
     def evaluate(omega: RealArray) -> ComplexArray:
-        values = np.empty(
-            (len(generalized.row_blocks), len(generalized.column_blocks), len(omega)), complex
-        )
+        values = np.empty((*generalized.shape, len(omega)), complex)
         inside = (omega > 0) & (omega < math.inf)
         if inside.any():
-            values[:, :, inside] = direct(omega[inside])
+            values[:, :, inside] = check.direct(omega[inside])
         if (omega == 0).any():
             series = closed.expansion(0j)
             near = np.array([1e-12 * series.radius])
@@ -108,7 +106,7 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Close
     delays = np.concatenate([system.delays for system in systems])
     delay = min(np.unique(delays).sum(), 2 * delays.max(initial=0.0)) + generalized.dt
     delayed = systems[0] if len(delays) and not generalized.dt else None
-    return ClosedResponse(response, delayed, float(delay), error)
+    return BoundedResponse(response, delayed, float(delay), check)
 
 
 def _systems(closed: Interconnection) -> tuple[list[LinearSystem], list[BlockScaling]]:

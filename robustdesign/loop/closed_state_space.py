@@ -3,8 +3,8 @@
 Connecting the plant, the controller and the weights may give a system that is improper, under an
 ideal derivative, or has poles at 0, from an integrating weight or disturbance. Multiplying the
 rows of a block by any scalar function and dividing its columns by it leaves mu as it is, so such
-factors are used to trade the poles of one block against the zeros of another. The result is
-compared with the response of M, computed straight from its parts, before any proof rests on it.
+factors are used to trade the poles of one block against the zeros of another. All that is
+exact but for rounding, which `RoundingCheck` measures.
 """
 
 from __future__ import annotations
@@ -21,23 +21,23 @@ from robustdesign.loop.axis_poles import Expansion, block_sizes, influence, spec
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.ssv.blocks import structure_of
-from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.frequencies import Band
 from robustdesign.systems.operations.improper import Lead
-from robustdesign.systems.operations.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
+# Soundness: an error that moves mu by more than this, relatively, ends the proof. A smaller one is
+# added to the bound so many times: more than the Lebesgue constant of an interval's nodes, 2.8.
 _AGREEMENT = 1e-5
+_BETWEEN_NODES = 4
+# Elements that agree to this share of their own size need no closer look.
+_PLAINLY_EQUAL = 1e-10
+
+
+Evaluate = Callable[[RealArray], ComplexArray]
 
 
 class NoProof(Exception):
-    """The peak has to be sampled. The message completes "not proved, because"."""
-
-
-class ClosedStateSpace(NamedTuple):
-    """A system with the mu of M, and the relative error found between the two."""
-
-    system: LinearSystem
-    error: float
+    """The peak cannot be proved. The message completes "not proved, because"."""
 
 
 class BlockScaling(NamedTuple):
@@ -63,27 +63,6 @@ class BlockScaling(NamedTuple):
         """Return the factors on the rows and on the columns of M."""
         factor = replace(_first_order(self.numerator, self.denominator), dt=self.dt)
         return _diagonal(factor, self.rows), _diagonal(factor.inverse(), self.columns)
-
-
-def realize(closed: Interconnection, band: tuple[float, float]) -> ClosedStateSpace:
-    """Return a rational loop as a proper system with no pole on the axis within `band`.
-
-    It is M but for a scalar scaling of each block, which changes neither mu nor its witness.
-
-    Raises
-    ------
-    NoProof
-        If there is no such system, or rounding spoils it.
-    """
-    generalized = closed.generalized_plant
-    system, scalings = interconnect(generalized, closed.loop.controller)
-    cancelled, at_zero = scaling_at_zero(closed, band, generalized.dt)
-    if at_zero is not None:
-        rows, columns = at_zero.systems()
-        system = rows @ system @ columns
-        scalings.append(at_zero)
-    system = _without_modes(system.balanced(), cancelled)
-    return ClosedStateSpace(system, disagreement(closed, system.response, scalings, band))
 
 
 def scaling_at_zero(
@@ -168,41 +147,57 @@ def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
     return block_diagonal([raised[power] for power in powers])
 
 
-def _without_modes(system: LinearSystem, cancelled: list[Expansion]) -> LinearSystem:
-    """Split off, and drop, the modes at points where the series of M has no pole."""
-    if not cancelled or not system.n_states:
-        return system
+class RoundingCheck:
+    """The comparison of a state space with M, as it comes straight from the loop's parts.
 
-    def stays(mode: complex) -> bool:
-        pole = to_s_plane([complex(mode.real, abs(mode.imag))], system.dt)
-        return not any((np.abs(pole - e.point) < e.radius).any() for e in cancelled)
+    It is made on a grid at once, and at the end at every frequency that the proof has used. Both
+    are analytic, and the proof's intervals are short enough for their nodes to fix them.
 
-    try:
-        kept, dropped = split_modes(system, stays)
-    except np.linalg.LinAlgError:
-        raise NoProof("the modes that the loop cancels could not be split off") from None
-    return kept if dropped.n_states else system
+    Parameters
+    ----------
+    direct, realized : callable
+        M from the parts, and from the state space, at positive frequencies.
+    """
 
+    def __init__(
+        self, closed: Interconnection, direct: Evaluate, realized: Evaluate, band: Band
+    ) -> None:
+        self._generalized, self._direct, self._realized = closed.generalized_plant, direct, realized
+        self._used: list[tuple[RealArray, ComplexArray]] = []
+        omega = closed.loop.grid(5, band)
+        self._span, self._level, self._error = (omega[0], omega[-1]), 0.0, 0.0
+        self._compare(direct(omega), realized(omega))
 
-def disagreement(
-    closed: Interconnection,
-    response: Callable[[RealArray], ComplexArray],
-    scalings: list[BlockScaling],
-    band: tuple[float, float],
-) -> float:
-    """Compare with the direct response, by what the difference could do to the peak of mu."""
-    generalized = closed.generalized_plant
-    omega = closed.loop.grid(5, band)
-    direct, realized = closed.response(omega), response(omega)
-    for scaling in scalings:
-        direct = direct * scaling.at(omega)
-    error = np.inf
-    if np.isfinite(direct).all() and np.isfinite(realized).all():
-        sizes: RealArray = block_sizes(generalized, np.maximum(np.abs(direct), np.abs(realized)))
-        weights = influence(generalized, sizes, float(spectral_radii(sizes).max()))
-        error = float((np.abs(direct - realized) * weights).sum(axis=(0, 1)).max())
-    if not error <= _AGREEMENT:
-        raise NoProof(
-            f"rounding makes the loop's state space differ from its response by {error:.1g}"
-        )
-    return error
+    def direct(self, omega: RealArray) -> ComplexArray:
+        """Return M from the parts, and keep it for the comparison."""
+        self._used.append((omega, self._direct(omega)))
+        return self._used[-1][1]
+
+    def allowance(self) -> float:
+        """Return the factor on the bound that covers the difference, or raise `NoProof`."""
+        if self._used:
+            omega, direct = (
+                np.concatenate(part, axis=-1) for part in zip(*self._used, strict=True)
+            )
+            # Beyond the grid both have settled, and a cancelled pole at 0 would only add noise.
+            inside = (omega >= self._span[0]) & (omega <= self._span[1])
+            omega, direct = omega[inside], direct[:, :, inside]
+            realized = self._realized(omega)
+            apart = ~(np.abs(direct - realized) <= _PLAINLY_EQUAL * np.abs(direct)).all(axis=(0, 1))
+            if apart.any():
+                self._compare(direct[:, :, apart], realized[:, :, apart])
+        return 1 + _BETWEEN_NODES * max(self._error, _PLAINLY_EQUAL)
+
+    def _compare(self, direct: ComplexArray, realized: ComplexArray) -> None:
+        """Measure the difference by what it could do to the peak of mu."""
+        error = np.inf
+        if np.isfinite(direct).all() and np.isfinite(realized).all():
+            sizes = block_sizes(self._generalized, np.maximum(np.abs(direct), np.abs(realized)))
+            self._level = max(self._level, float(spectral_radii(sizes).max()))
+            weights = influence(self._generalized, sizes, self._level)
+            error = float((np.abs(direct - realized) * weights).sum(axis=(0, 1)).max())
+        if not error <= _AGREEMENT:
+            raise NoProof(
+                f"rounding makes the loop's state space differ from its response by {error:.1g}"
+            )
+        self._error = max(self._error, error)

@@ -14,7 +14,7 @@ controller measures the set points r, the outputs y and the disturbances d, so t
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Literal, NamedTuple
@@ -27,6 +27,8 @@ from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import adjoint, apply, inverse, product
 from robustdesign.peak.intervals.enclosure import ColumnWeights
 from robustdesign.ssv import Block
+from robustdesign.systems.measured.frequency_data import FrequencyData
+from robustdesign.systems.measured.system import sampled_data
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of
 
 Kind = Literal["parameter", "input", "additive", "output", "block", "alias", "performance"]
@@ -121,6 +123,16 @@ class GeneralizedPlant:
     def column_blocks(self) -> np.ndarray:
         """For each column of M, the number of its block."""
         return np.repeat(range(len(self.parts)), [block.rows for block in self.blocks])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and the columns of M."""
+        return len(self.row_blocks), len(self.column_blocks)
+
+    @property
+    def performance_rows(self) -> np.ndarray:
+        """Which rows of M belong to the last block."""
+        return np.asarray(self.row_blocks == len(self.parts) - 1)
 
     @property
     def has_parameters(self) -> bool:
@@ -237,6 +249,33 @@ class GeneralizedPlant:
         return values
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GeneralizedData(GeneralizedPlant):
+    """P of a measured plant: its response, on the axis only, takes ``u -> y`` from `data`.
+
+    Attributes
+    ----------
+    data : FrequencyData
+    error : complex
+        Where the response is taken at each resonance that the points leave open: 0 in the middle
+        of what they allow, and on the unit circle at its edge.
+    """
+
+    data: FrequencyData
+    error: complex = 0.0
+
+    @classmethod
+    def of(cls, model: GeneralizedPlant, data: FrequencyData) -> GeneralizedData:
+        """Return P of the fitted `model` with the data in its place."""
+        parts = {field.name: getattr(model, field.name) for field in fields(model)}
+        return cls(**parts, data=sampled_data(data, model.dt))
+
+    def _base_at(self, s: ComplexArray) -> ComplexArray:
+        values = super()._base_at(s)
+        values[:, : self.data.shape[1]] = self.data.response(s.imag, self.error)
+        return values
+
+
 @dataclass(frozen=True, eq=False)
 class OpenLoopResponse:
     """A generalised plant at fixed frequencies, ready to be closed with any controller.
@@ -314,10 +353,7 @@ class OpenLoopResponse:
 
 
 def value_at(system: LinearSystem, s: ComplexArray) -> ComplexArray:
-    """Evaluate at points s, or a discrete system at ``exp(s dt)``; data, on the axis only."""
-    if not system.n_states and not len(system.delays) and system.data is None:
+    """Evaluate at points s, or a discrete system at ``exp(s dt)``."""
+    if not system.n_states and not len(system.delays):
         return np.repeat(system.d[:, :, None].astype(complex), len(s), axis=2)
-    values = system.at(np.exp(s * system.dt) if system.dt else s)
-    if system.data is not None:
-        values[:, : system.data.shape[1]] = system.data.response(s.imag)
-    return values
+    return system.at(np.exp(s * system.dt) if system.dt else s)

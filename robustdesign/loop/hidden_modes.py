@@ -13,7 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.numerics.spectra import not_stable, reach, unmatched
+from robustdesign.numerics.spectra import not_stable, unmatched
+from robustdesign.systems.operations.connections import connected
 from robustdesign.systems.state_space import LinearSystem
 
 # A singular value this far below the largest counts as 0.
@@ -22,7 +23,7 @@ _RANK = 1e-11
 
 def without_hidden_modes(system: LinearSystem) -> tuple[LinearSystem, ComplexArray]:
     """Return the system without its hidden modes that are not stable, and those modes."""
-    reduced = _connected(system).balanced()
+    reduced = connected(system).balanced()
     hidden = list(lost_modes(system, reduced))
     # Rounding scatters the eigenvalues of several integrators, so their point is tried as it is.
     origin = complex(1.0 if system.dt else 0.0)
@@ -79,38 +80,3 @@ def lost_modes(whole: LinearSystem, part: LinearSystem) -> ComplexArray:
     for mode in modes_not_stable(part)[: len(lost)]:
         lost = np.delete(lost, np.abs(lost - mode).argmin())
     return lost
-
-
-def _inner_graph(system: LinearSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return how the states and the delays feed each other, and which meet inputs and outputs."""
-    n, (p, m), late = system.n_states, system.shape, np.arange(len(system.delays))
-    whole = np.block([[system.a, system.b], [system.c, system.d]]) != 0
-    rows, columns = np.r_[:n, n + p + late], np.r_[:n, n + m + late]
-    driven, seen = whole[rows, n : n + m].any(axis=1), whole[n : n + p, columns].any(axis=0)
-    return whole[np.ix_(rows, columns)], driven, seen
-
-
-def _connected(system: LinearSystem) -> LinearSystem:
-    """Drop the states and the delays that lie on no path from an input to an output."""
-    links, driven, seen = _inner_graph(system)
-    if not len(links):
-        return system
-    depends = reach(links)
-    keep = depends[:, driven].any(axis=1) & depends[seen].any(axis=0)
-    states, late = np.flatnonzero(keep[: system.n_states]), np.flatnonzero(keep[system.n_states :])
-    p, m = system.shape
-    rows, columns = np.r_[:p, p + late], np.r_[:m, m + late]
-    a, b = system.a[np.ix_(states, states)], system.b[np.ix_(states, columns)]
-    c, d = system.c[np.ix_(rows, states)], system.d[np.ix_(rows, columns)]
-    smaller = LinearSystem(a, b, c, d, system.delays[late], system.dt)
-    dropped = unmatched(system.poles(), smaller.poles())
-    return replace(smaller, removable=unmatched(system.removable, dropped))
-
-
-def has_delayed_loop(system: LinearSystem) -> bool:
-    """Whether a delay feeds back to itself, so that the eigenvalues of A are not the modes."""
-    if not len(system.delays):
-        return False
-    links = _inner_graph(system)[0]
-    returns = (links & reach(links).T).any(axis=1)
-    return bool(returns[system.n_states :].any())

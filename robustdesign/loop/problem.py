@@ -23,12 +23,13 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import Controller
-from robustdesign.loop.frequencies import frequency_grid
-from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock
+from robustdesign.loop.generalized_plant import GeneralizedData, GeneralizedPlant, NamedBlock
 from robustdesign.loop.stability.check import sample_time
 from robustdesign.plants.lft.normalized import ParameterLft
 from robustdesign.plants.plant import Plant
 from robustdesign.plants.uncertain_parameters import UncertainParameter
+from robustdesign.systems.frequencies import frequency_grid
+from robustdesign.systems.measured.system import MeasuredSystem, OpenLoop
 from robustdesign.systems.state_space import LinearSystem
 
 RequirementKind = Literal["rs", "np", "rp", "peaks", "disk", "load_error"]
@@ -122,6 +123,8 @@ class Problem(ABC):
         By performance, the gains for which the tolerated share of the uncertainty is wanted.
     has_controller : bool
         False for a system that is judged by itself, as if under a controller of gain 0.
+    wired_as : Problem or None
+        A problem that differs only in its band, and whose generalised plants this one shares.
     """
 
     plant: Plant
@@ -133,6 +136,7 @@ class Problem(ABC):
     notes: tuple[str, ...] = ()
     gain_levels: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     has_controller: bool = True
+    wired_as: Problem | None = None
 
     # The sign with which the user's controller acts on the measurements: u = -Ky y, or u = K y.
     feedback_sign: ClassVar[int] = -1
@@ -163,7 +167,7 @@ class Problem(ABC):
     @abstractmethod
     def perturbed_open_loop(
         self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
-    ) -> LinearSystem:
+    ) -> OpenLoop:
         """Return `open_loop` likewise, with every mode that a stability test must see."""
 
     def gain_limits(self) -> dict[str, dict[str, LinearSystem]]:
@@ -176,9 +180,9 @@ class Problem(ABC):
         return self.plant
 
     @property
-    def open_loop(self) -> LinearSystem:
+    def open_loop(self) -> OpenLoop:
         """The nominal system from the controls u to the measurements y, closed by ``u = -Ky y``."""
-        return self.plant.loop
+        return self.plant.open_loop
 
     @property
     def dt(self) -> float:
@@ -251,9 +255,12 @@ class Problem(ABC):
 
     def generalized_plant(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
         """Return P of a requirement, which is built once for each sample time."""
+        if self.wired_as is not None:
+            return self.wired_as.generalized_plant(kind, name, dt)
         key = kind, name, sample_time(self.open_loop, dt)
         if key not in self._built:
-            self._built[key] = self._wire(*key)
+            wired, data = self._wire(*key), self.plant.data
+            self._built[key] = wired if data is None else GeneralizedData.of(wired, data)
         return self._built[key]
 
     def members(self, names: Sequence[str] | str = "all") -> list[Problem]:
@@ -265,7 +272,7 @@ class Problem(ABC):
 
     def with_plant(self, plant: Plant) -> Self:
         """Return the problem for another plant with the same signals, and no other plants."""
-        return replace(self, plant=plant, others={}, left_out={})
+        return replace(self, plant=plant, others={}, left_out={}, wired_as=None)
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         """Return the problem with these values, the others nominal, and none of them uncertain."""
@@ -279,9 +286,7 @@ class Problem(ABC):
 
     def with_band(self, band: tuple[float, float]) -> Self:
         """Return the problem over another band. The two share their generalised plants."""
-        other = replace(self, band=band, others={}, left_out={})
-        vars(other).update(_built=self._built, features=self.features)
-        return other
+        return replace(self, band=band, others={}, left_out={}, wired_as=self.wired_as or self)
 
     def band_of(self, dt: float) -> tuple[float, float]:
         """Return the band for a controller with sample time `dt`: it ends at Nyquist's."""
@@ -300,8 +305,8 @@ class Problem(ABC):
         if controller is not None:
             features = np.concatenate([features, controller.system.features])
             dt = dt or controller.system.dt
-        if self.open_loop.data is not None:
-            return self.open_loop.data.points(self.band_of(dt))
+        if self.plant.data is not None:
+            return self.plant.data.points(self.band_of(dt))
         return frequency_grid(features, self.band_of(dt), per_decade)
 
     @cached_property
@@ -312,10 +317,10 @@ class Problem(ABC):
         return {name: Requirement(kind, name, self) for name in names}
 
 
-def _usable(band: tuple[float, float], plant: LinearSystem, dt: float) -> tuple[float, float]:
+def _usable(band: tuple[float, float], plant: OpenLoop, dt: float) -> tuple[float, float]:
     """Return the part of `band` that a loop has: up to Nyquist's frequency, and within any data."""
     band = _up_to_nyquist(band, sample_time(plant, dt))
-    if plant.data is None:
+    if not isinstance(plant, MeasuredSystem):
         return band
     points = plant.data.points(band)
     if len(points) < 2:

@@ -26,6 +26,7 @@ from robustdesign.numerics.spectra import reach
 from robustdesign.numerics.stacks import product
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Complex, Full
+from robustdesign.systems.measured.system import MeasuredSystem, OpenLoop
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of, vstack
 
 _PEAK_OUTPUTS = {"S": "error", "T": "response", "KS": "effort"}
@@ -191,7 +192,7 @@ class StandardLoop(Problem):
 
     def perturbed_open_loop(
         self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
-    ) -> LinearSystem:
+    ) -> OpenLoop:
         """Return `open_loop` likewise, with every mode that a stability test must see."""
         system = self._with_errors(self.plant.with_parameters(values).loop, deltas)
         if (data := self.plant.data) is None:
@@ -205,7 +206,7 @@ class StandardLoop(Problem):
         measured = product(
             product(errors["output"], data.values + errors["additive"]), errors["input"]
         )
-        return system.standing_for(replace(data, values=measured))
+        return MeasuredSystem(replace(data, values=measured), system)
 
     def _with_errors(
         self, nominal: LinearSystem, deltas: Mapping[str, LinearSystem]

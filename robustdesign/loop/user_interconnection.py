@@ -23,7 +23,6 @@ from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
 from robustdesign.loop.hidden_modes import (
-    has_delayed_loop,
     lost_modes,
     modes_not_stable,
     without_hidden_modes,
@@ -34,6 +33,7 @@ from robustdesign.numerics.spectra import unmatched
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Block, Full
+from robustdesign.systems.operations.connections import has_delayed_loop
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 from robustdesign.systems.transfer_matrix import TransferMatrix
 

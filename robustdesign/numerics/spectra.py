@@ -44,6 +44,12 @@ def reach(coupled: NDArray[Any]) -> NDArray[np.bool_]:
         closure = longer
 
 
+def on_paths(coupled: NDArray[Any], driven: Any, seen: Any) -> NDArray[np.bool_]:
+    """Return which signals lie on a path from one that is `driven` to one that is `seen`."""
+    depends = reach(coupled)
+    return np.asarray(depends[:, driven].any(axis=1) & depends[seen].any(axis=0))
+
+
 def stages(coupled: NDArray[Any]) -> list[list[Indices]]:
     """Split signals into groups that feed back on themselves, listed by stage.
 

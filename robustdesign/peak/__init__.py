@@ -1,4 +1,5 @@
 """The peak of mu over frequency, and its proof.
 
-Start at `api`; `search` finds the peak, and `rational_proof` proves it.
+Start at `api`. `search` finds the peak and `intervals` proves it; with real parameters, `boxes`
+divides their ranges too.
 """

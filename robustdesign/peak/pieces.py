@@ -12,27 +12,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only: these guide the search, and the proof does not rest on them.
 NARROWEST = 1e-11
 _INNER_SAMPLES = 7
 _CURVATURE_SAFETY = 4.0
-_RESOLUTION = 0.01
-_RESONANCE_SAFETY = 50.0
-_RIPPLE_SAFETY = 3.0
-_RIPPLE_PHASE = math.pi / 3
-# Every period of a ripple is resolved up to this phase of the delay; above, it is surveyed.
-_RESOLVED_PHASE = 1000.0
-_SURVEY_WIDTH = 0.01
-_SURVEY_GRADING = 0.5
-_CRESTS = 4
-_NEIGHBOURING_PHASE = 30.0
-_FAINT_RIPPLE = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +32,20 @@ class Knot:
     ----------
     optimal : Scalings
         The solver's scalings, as a stack of one.
-    lasting : Scalings
-        Scalings that give up some of the slack below the peak to hold over a wider interval.
     units : ndarray
         The diagonal of the `d_cols` that merely balances the matrix.
+    central, upper, strained
+        As `centring.Centred` has them: scalings that hold over a wider interval, and the bound.
     """
 
     omega: float
     matrix: ComplexArray
-    upper: float
     failed: bool
     optimal: Scalings
-    lasting: Scalings
     units: RealArray
+    central: Scalings
+    upper: float
+    strained: bool
 
 
 class Piece:
@@ -69,8 +59,6 @@ class Piece:
         The scalings at the two ends; in between they are linear in the frequency.
     resolved : bool
         Whether the samples were found to be dense enough.
-    proved : float or None
-        The level below which mu is proved to stay on the whole interval.
     """
 
     def __init__(
@@ -84,7 +72,6 @@ class Piece:
         self.low, self.high, self.omega, self.matrices = low, high, omega, matrices
         self.structure = structure
         self.resolved = False
-        self.proved: float | None = None
         self.peak = math.inf
         for start, end in self._choices():
             bounds = certified_bound(matrices, structure, self._between(start, end, omega))
@@ -93,7 +80,7 @@ class Piece:
                 self.peak = float(bounds.max())
 
     def _choices(self) -> list[tuple[Scalings, Scalings]]:
-        low, high = self.low.lasting, self.high.lasting
+        low, high = self.low.central, self.high.central
         if self.structure.unknowns == 1:
             return [(low, low)]
         if self.high.omega == math.inf:
@@ -124,12 +111,6 @@ class Piece:
         denser.peak, denser.resolved = float(denser.bounds.max()), False
         return denser
 
-    def joined(self, following: Piece) -> Piece:
-        """Return one piece that spans this one and the next."""
-        omega = np.concatenate([self.omega, following.omega[1:]])
-        stack = np.concatenate([self.matrices, following.matrices[1:]])
-        return Piece(self.low, following.high, omega, stack, self.structure)
-
     @property
     def divisible(self) -> bool:
         """Whether floating point leaves room for a knot inside."""
@@ -144,70 +125,18 @@ class Piece:
             cuts.add(last // 2)
         return sorted(cuts)
 
-    def doubts(self, level: float, delay: float | None) -> tuple[RealArray, RealArray]:
-        """Return frequencies to add where mu may pass `level` unseen, and how high it may go.
-
-        With `delay` (0 for none) the search also follows resonances and ripple in the matrix
-        itself; with None it leaves those to a proof.
-        """
+    def hidden_crests(self, level: float) -> tuple[RealArray, RealArray]:
+        """Return frequencies to add where mu may pass `level` unseen, and how high it may go."""
         inside = np.flatnonzero((self.omega > 0) & (self.omega < math.inf))
         if len(inside) < 3:
             return np.empty(0), np.empty(0)
-        omega, bounds = self.omega[inside], self.bounds[inside]
+        omega = self.omega[inside]
         widths = np.maximum(np.log(omega[1:] / omega[:-1]), 1e-16)
-        reach = _crests(widths, bounds)
-        if delay is not None:
-            tops = np.maximum(bounds[1:], bounds[:-1])
-            bend, size = self._bends(inside, widths)
-            coarse = bend > _RESOLUTION * np.maximum(level, size)
-            aliased = np.diff(omega) * delay > _RIPPLE_PHASE
-            safety = np.where(coarse, _RESONANCE_SAFETY, np.where(aliased, _RIPPLE_SAFETY, 0.0))
-            reach = np.maximum(reach, tops + safety * bend)
-            reach[_surveyed(omega * delay, widths, bounds, reach, level)] = 0.0
+        reach = _crests(widths, self.bounds[inside])
         gaps = np.flatnonzero((reach > level) & (widths > NARROWEST))
         # Uneven shares, so that the samples cannot lock on to the period of a ripple.
         added = omega[gaps, None] * np.exp(widths[gaps, None] * [0.31, 0.677])
         return added.ravel(), np.repeat(reach[gaps], 2)
-
-    def _bends(self, inside: NDArray[np.intp], widths: RealArray) -> tuple[RealArray, RealArray]:
-        """Return, for each gap, how far the scaled matrix strays from a line, and its size."""
-        scalings = self.scalings(self.omega[inside])
-        rows, cols = (np.sqrt(d.diagonal(axis1=1, axis2=2).real) for d in scalings[:2])
-        weights = (rows[:, :, None] / cols[:, None, :])[1:-1]
-        matrices = self.matrices[inside]
-        slopes = np.diff(matrices, axis=0) / widths[:, None, None]
-        kinks = np.linalg.norm(weights * np.diff(slopes, axis=0), axis=(1, 2))
-        sizes = np.abs(weights * matrices[1:-1]).max(axis=(1, 2))
-        return _per_gap(kinks / (widths[1:] + widths[:-1])) * widths**2, _per_gap(sizes)
-
-
-def _surveyed(
-    phase: RealArray, widths: RealArray, bounds: RealArray, reach: RealArray, level: float
-) -> NDArray[np.bool_]:
-    """Say which gaps need no samples because a survey of the ripple is enough there.
-
-    A ripple may never die out, but far up the axis its crests differ little from one to the next.
-    There the samples fall on it at scattered phases, ever more densely toward the highest of
-    them, around which every crest is resolved.
-    """
-    faint = (phase[:-1] > _NEIGHBOURING_PHASE) & (reach < level * (1 + _FAINT_RIPPLE))
-    far = phase[:-1] > _RESOLVED_PHASE
-    if not far.any():
-        return faint
-    ripple = bounds[1:][far]
-    # Sharp crests, which samples could miss, show as a wide spread.
-    if ripple.max() + _RIPPLE_SAFETY * (ripple.max() - np.median(ripple)) < level:
-        return faint | (far & (widths < _SURVEY_WIDTH))
-    padded = np.pad(bounds, 1)
-    crests = np.flatnonzero((bounds >= padded[:-2]) & (bounds >= padded[2:]))
-    # Crests of about the same height keep their order, or the search would wander among them.
-    heights = np.round(bounds[crests] / (_FAINT_RIPPLE * max(level, 1e-300)))
-    highest = np.log(phase[crests[np.argsort(-heights, kind="stable")[:_CRESTS]]])
-    middles = np.log(phase[:-1]) + widths / 2
-    distances = np.abs(middles[:, None] - highest).min(axis=1)
-    dense = widths < np.minimum(_SURVEY_WIDTH, _SURVEY_GRADING * distances)
-    dense &= distances * phase[:-1] > _NEIGHBOURING_PHASE
-    return faint | (far & dense)
 
 
 def _per_gap(inner: RealArray) -> RealArray:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import state_scales
@@ -16,7 +15,10 @@ from robustdesign.systems.python_control import from_control
 from robustdesign.systems.state_space import LinearSystem
 
 _EPSILON = 2.0**-52
-_CANCELLED = 1e-9
+# Soundness: a residue that so many rounding errors explain is taken for 0.
+_ROUNDING_ERRORS = 100
+# A larger one is still left out up to this share of the gain, but then nothing is proved.
+_NEARLY_CANCELLED = 1e-9
 
 
 def pole_rounding(system: LinearSystem) -> float:
@@ -27,7 +29,7 @@ def pole_rounding(system: LinearSystem) -> float:
 def given_system(sys: Any) -> LinearSystem:
     """Return the `sys` of `mu_peak` as a state space. An unspecified sample time counts as 1."""
     if all(hasattr(sys, name) for name in ("A", "B", "C", "D", "dt")):
-        return checked_system(sys.A, sys.B, sys.C, sys.D, float(sys.dt or 0.0))
+        return _checked_system(sys.A, sys.B, sys.C, sys.D, float(sys.dt or 0.0))
     if not all(hasattr(sys, name) for name in ("num", "den", "dt", "ninputs")):
         raise InputTypeError(
             "expected a python-control StateSpace or TransferFunction, not "
@@ -37,12 +39,10 @@ def given_system(sys: Any) -> LinearSystem:
     dt = float(sys.dt or 0.0)
     model = from_control(sys, dt)
     system = model if isinstance(model, LinearSystem) else model.realize()
-    return checked_system(*system.matrices, dt)
+    return _checked_system(*system.matrices, dt)
 
 
-def checked_system(
-    a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, dt: float = 0.0
-) -> LinearSystem:
+def _checked_system(a: Any, b: Any, c: Any, d: Any, dt: float) -> LinearSystem:
     """Return the system with balanced states, or say what is wrong with its matrices."""
     parts: list[Any] = [np.atleast_2d(part) for part in (a, b, c, d)]
     for name, part in zip("ABCD", parts, strict=True):
@@ -77,15 +77,16 @@ def bilinear(system: LinearSystem) -> LinearSystem:
     return balanced_states(LinearSystem(mapped, 2 * driven, observed, d - c @ driven))
 
 
-def stable_part(system: LinearSystem, discrete: bool) -> LinearSystem:
+def stable_part(system: LinearSystem, discrete: bool) -> tuple[LinearSystem, bool]:
     """Drop poles on the axis that cancel, as a weight's integrator does; refuse if unstable.
 
-    `system` is continuous. If it is the bilinear image of a `discrete` one, errors speak of z.
+    Also return whether they cancel to within rounding, and not just nearly. `system` is
+    continuous. If it is the bilinear image of a `discrete` one, errors speak of z.
     """
     poles = np.linalg.eigvals(system.a)
     rounding = max(pole_rounding(system), 20 * _EPSILON if discrete else 0.0)
     if np.all(poles.real < -rounding):
-        return system
+        return system, True
     worst = poles[poles.real.argmax()]
     pole = (1 + worst) / (1 - worst) if discrete and worst != 1 else worst
     refusal = InputError(
@@ -106,6 +107,9 @@ def stable_part(system: LinearSystem, discrete: bool) -> LinearSystem:
     omega = np.unique([0.0, slowest, *np.abs(poles)])
     residue, size = (np.abs(part.response(omega)).max(axis=2) for part in (dropped, stable))
     reference = np.minimum(size.max(axis=0, keepdims=True), size.max(axis=1, keepdims=True))
-    if np.any(residue > _CANCELLED * reference + 100 * _EPSILON * size.max()):
+    if np.any(residue > _NEARLY_CANCELLED * reference + 100 * _EPSILON * size.max()):
         raise refusal
-    return stable
+    # Splitting the modes errs by the rounding of `a` over their distance, times the paths' sizes.
+    paths = np.outer(np.linalg.norm(system.c, axis=1), np.linalg.norm(system.b, axis=0)) / slowest
+    noise = _ROUNDING_ERRORS * (_EPSILON + rounding / slowest) * np.maximum(paths, size)
+    return stable, bool((residue <= noise).all())

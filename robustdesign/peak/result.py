@@ -35,7 +35,7 @@ class MuPeak:
         The frequency of the witness, or with no witness that of the highest upper bound. It may
         be 0 or inf.
     certified : bool
-        Whether `upper` is proved at every frequency of the band, or only at samples.
+        Whether `upper` is proved at every frequency of the band, or only at those searched.
     delta : ndarray or None
         The witness: structured, of norm ``1 / lower``, with ``I - matrix @ delta`` singular.
     matrix : ndarray
@@ -44,7 +44,7 @@ class MuPeak:
         What fell short, such as a failed solve or a tolerance that was not reached.
     blocks : tuple of Real, Complex and Full
     sweep : Sweep
-        A selection of the samples that the search took, for drawing.
+        Some of the points that the search took, for drawing.
     """
 
     upper: float
@@ -63,7 +63,7 @@ class MuPeak:
         omega, response = self.sweep
         curve = mu(response, self.blocks, lower=False).upper
         (line,) = ax.semilogx(omega, curve, label="upper bound")
-        kind = "proved" if self.certified else "sampled"
+        kind = "proved" if self.certified else "searched"
         color = line.get_color()
         ax.axhline(self.upper, color=color, linestyle=":", label=f"{kind} peak {self.upper:.4g}")
         if self.delta is not None:
@@ -76,5 +76,5 @@ class MuPeak:
 
     def __repr__(self) -> str:
         bounds = f"{self.lower:.6g} <= peak mu <= {self.upper:.6g} at omega = {self.omega:.6g}"
-        kind = "proved" if self.certified else "sampled, not proved"
+        kind = "proved" if self.certified else "searched, not proved"
         return f"MuPeak({'; '.join((f'{bounds}, {kind}', *self.notes))})"

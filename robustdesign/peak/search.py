@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import out_of_time
+from robustdesign.peak.centring import centred
 from robustdesign.peak.pieces import Knot, Piece, filling
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.engine import mu
@@ -29,14 +30,13 @@ from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only: a proof may fail for want of these, but none rests on them.
 MAX_SAMPLES = 40_000
 # The slack above the peak that is aimed for, until so many solves have been spent on it.
 _SLACKS = ((1e-5, 60), (1e-4, 140))
 # Pieces are divided until they are within this share of the slack; the rest is for the proof.
 _SAMPLED_SHARE = 0.7
 _SAMPLES_A_ROUND = 1000
-_MOST_JOINED_SAMPLES = 300
-_BLENDS = 10.0 ** np.arange(2.0, -9.0, -0.5)
 _SOLVER_NOISE = 3e-7
 
 
@@ -70,11 +70,10 @@ class PeakSearch:
         *,
         tolerance: float,
         max_solves: int,
-        delay: float | None = None,
         target: float | None = None,
     ) -> None:
         self._response, self.structure, self.solver, self.jobs = response, structure, solver, jobs
-        self.tolerance, self.max_solves, self.delay = tolerance, max_solves, delay
+        self.tolerance, self.max_solves = tolerance, max_solves
         self.knots: list[Knot] = []
         self.pieces: list[Piece] = []
         self.reached = self.floor = self.noise = 0.0
@@ -108,40 +107,33 @@ class PeakSearch:
         bounds = mu(
             matrices.transpose(1, 2, 0), self.structure.blocks, self.solver, False, jobs=self.jobs
         )
-        self.reached = max(self.reached, float(bounds.upper.max()))
-        balanced = balance(matrices, self.structure)
+        before, self.reached = self.reached, max(self.reached, float(bounds.upper.max()))
+        level, balanced = self.level(_SAMPLED_SHARE), balance(matrices, self.structure)
         parts = [np.moveaxis(part, -1, 0) for part in (bounds.d_rows, bounds.d_cols, bounds.g)]
         knots = []
         for n, matrix in enumerate(matrices):
             optimal = Scalings(*(part[n : n + 1] for part in parts))
-            upper, units = float(bounds.upper[n]), (balanced.rows[n] ** 2, balanced.cols[n] ** 2)
-            lasting = self._lasting(matrix, upper, optimal, *units)
-            failed = bool(bounds.failed[n])
-            knots.append(Knot(float(omega[n]), matrix, upper, failed, optimal, lasting, units[1]))
+            units = balanced.rows[n] ** 2, balanced.cols[n] ** 2
+            found = centred(matrix, self.structure, optimal, units, float(bounds.upper[n]), level)
+            knots.append(
+                Knot(float(omega[n]), matrix, bool(bounds.failed[n]), optimal, units[1], *found)
+            )
+        self.reached = max(before, *(knot.upper for knot in knots))
         self.knots += knots
         return knots
 
-    def _lasting(
-        self, matrix: ComplexArray, upper: float, best: Scalings, rows: RealArray, cols: RealArray
-    ) -> Scalings:
-        """Return scalings that give a slightly higher bound, but hold at nearby frequencies.
-
-        With real or repeated blocks the optimum often has a singular D or an unbounded G, and its
-        bound then soars as soon as M changes. So a multiple of the diagonal D that balances M is
-        added: the largest one that keeps the bound here well below the level aimed for.
-        """
-        if self.structure.unknowns == len(self.structure.blocks):
-            return best
-        weights = _BLENDS[:, None, None] * np.max(best.d_cols[0].diagonal().real / cols)
-        blends = Scalings(
-            best.d_rows + weights * np.diag(rows),
-            best.d_cols + weights * np.diag(cols),
-            np.repeat(best.g, len(_BLENDS), axis=0),
-        )
-        stack = np.repeat(matrix[None], len(_BLENDS), axis=0)
-        allowed = upper + 0.25 * (self.level(_SAMPLED_SHARE) - upper)
-        fits = np.flatnonzero(certified_bound(stack, self.structure, blends) <= allowed)
-        return Scalings(*(part[fits[:1]] for part in blends)) if fits.size else best
+    def ease(self) -> None:
+        """Solve again the knots that needed a huge G for a level that has since risen."""
+        strained = [piece.low for piece in self.pieces[1:] if piece.low.strained]
+        if not strained:
+            return
+        omega, stack = np.array([k.omega for k in strained]), np.array([k.matrix for k in strained])
+        eased = dict(zip(strained, self.solve(omega, stack), strict=True))
+        self._first_solves += len(eased)
+        for n, piece in enumerate(self.pieces):
+            if piece.low in eased or piece.high in eased:
+                low, high = (eased.get(knot, knot) for knot in (piece.low, piece.high))
+                self.pieces[n] = Piece(low, high, piece.omega, piece.matrices, self.structure)
 
     def _pieces(
         self, omega: RealArray, matrices: ComplexArray, cuts: list[int], knots: list[Knot]
@@ -227,43 +219,26 @@ class PeakSearch:
     def _resolve(self) -> bool:
         if self.spare_samples <= 0:
             return False
-        level, doubts = self.level(), {}
+        level, crests = self.level(), {}
         for piece in self.pieces:
             if not piece.resolved and piece.peak < math.inf:
-                omega, reach = piece.doubts(level, self.delay)
+                omega, reach = piece.hidden_crests(level)
                 piece.resolved = omega.size == 0
                 if omega.size:
-                    doubts[piece] = omega, reach
-        if not doubts:
+                    crests[piece] = omega, reach
+        if not crests:
             return False
-        reaches = np.sort(np.concatenate([reach for _, reach in doubts.values()]))
+        reaches = np.sort(np.concatenate([reach for _, reach in crests.values()]))
         cutoff = reaches[-max(_SAMPLES_A_ROUND, len(reaches) // 4) :][0]
-        added = [omega[reach >= cutoff] for omega, reach in doubts.values()]
+        added = [omega[reach >= cutoff] for omega, reach in crests.values()]
         self.spare_samples -= max(sum(map(len, added)), 20)
         denser = {
             piece: piece.with_samples(omega, stack)
-            for piece, omega, stack in zip(doubts, added, self._sample(added), strict=True)
+            for piece, omega, stack in zip(crests, added, self._sample(added), strict=True)
             if omega.size
         }
         self.pieces = [denser.get(piece, piece) for piece in self.pieces]
         return True
-
-    def join(self, widest: float) -> None:
-        """Join neighbours that one set of scalings covers, up to a ratio `widest` of their ends."""
-        level, pieces = self.level(_SAMPLED_SHARE), self.pieces[:1]
-        for piece in self.pieces[1:]:
-            last = pieces[-1]
-            unproved = last.proved is None and piece.proved is None
-            # Each join bounds all the samples again, so the work would grow with their square.
-            small = len(last.omega) < _MOST_JOINED_SAMPLES and not out_of_time()
-            if unproved and small and piece.high.omega <= widest * last.low.omega:
-                both = last.joined(piece)
-                if both.peak <= level:
-                    both.resolved = True
-                    pieces[-1] = both
-                    continue
-            pieces.append(piece)
-        self.pieces = pieces
 
     def samples(self) -> tuple[RealArray, ComplexArray, RealArray]:
         """Return the frequency, the response and the bound of every sample, in order."""
@@ -271,24 +246,24 @@ class PeakSearch:
         matrices = np.concatenate([piece.matrices for piece in self.pieces])[index]
         return omega, matrices, np.concatenate([piece.bounds for piece in self.pieces])[index]
 
-    def summit(self) -> Knot:
+    def highest(self) -> Knot:
         """Return the highest knot; an end of the band if it is as high to within rounding."""
         ends = self.pieces[0].low, self.pieces[-1].high
-        highest = max(self.knots, key=lambda knot: knot.upper)
-        return next((k for k in ends if k.upper >= highest.upper * (1 - _SOLVER_NOISE)), highest)
+        top = max(self.knots, key=lambda knot: knot.upper)
+        return next((k for k in ends if k.upper >= top.upper * (1 - _SOLVER_NOISE)), top)
 
     def polish(self) -> None:
         """Locate a smooth peak more closely than the slack does, by parabolas."""
         if self.reached <= self._polished * (1 + _SOLVER_NOISE):
             return
-        self._refine_summit()
+        self._refine_peak()
         self._polished = self.reached
 
-    def _refine_summit(self) -> None:
+    def _refine_peak(self) -> None:
         omega, _, bounds = self.samples()
         inside = (omega > 0) & (omega < math.inf)
         for _ in range(3):
-            top = self.summit()
+            top = self.highest()
             below = omega[inside & (bounds < top.upper * (1 - 1e-4))]
             if not (omega[0] < top.omega < omega[-1] and below.size) or out_of_time():
                 return

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -21,20 +19,18 @@ def summarize(
     known: Witness | None,
     proved: float | None,
     notes: list[str],
-    unwarped: Callable[[Any], Any] = lambda omega: omega,
     attempted: bool = False,
 ) -> MuPeak:
     """Return the bounds of a finished search, with a note on whatever fell short.
 
-    `proved` is None if there is no proof, and `attempted` says whether one was tried. `unwarped`
-    maps the frequencies of the search to those of the user.
+    `proved` is None if there is no proof, and `attempted` says whether one was tried.
     """
     if out_of_time():
         outcome = "before the peak was proved" if proved is None else "so the bounds may be loose"
         notes.append(f"the time limit was reached, {outcome}")
     elif attempted and proved is None:
-        notes.append("rounding errors or the budget prevented a proof between the samples")
-    witness, summit = best_witness(search, known), search.summit()
+        notes.append("rounding errors or the budget prevented a proof between the points searched")
+    witness, top = best_witness(search, known), search.highest()
     omega, matrices, bounds = search.samples()
     lower = 0.0 if witness is None else witness.lower
     reached = max(search.reached, lower)
@@ -49,22 +45,19 @@ def summarize(
         )
     failed = [k for k in search.knots if k.failed and k.upper * (1 + search.tolerance) >= reached]
     if failed:
-        notes.append(
-            f"the solver did not converge at omega = {unwarped(failed[0].omega):.6g}: "
-            "the upper bound holds, but may be loose"
-        )
-    place = summit if witness is None else witness
+        notes.append("the solver did not converge near the peak: the bound holds, but may be loose")
+    place = top if witness is None else witness
     inside = np.flatnonzero((omega > 0) & (omega < math.inf))
     near_peak = inside[bounds[inside].argmax()]
     drawn = np.union1d(inside[:: 1 + len(inside) // _DRAWN_SAMPLES], [near_peak])
     return MuPeak(
         upper=upper,
         lower=lower,
-        omega=float(unwarped(place.omega)),
+        omega=float(place.omega),
         certified=proved is not None,
         delta=None if witness is None else witness.delta,
         matrix=place.matrix.copy(),
         notes=tuple(notes),
         blocks=search.structure.blocks,
-        sweep=Sweep(unwarped(omega[drawn]), matrices[drawn].transpose(1, 2, 0)),
+        sweep=Sweep(omega[drawn], matrices[drawn].transpose(1, 2, 0)),
     )

@@ -21,6 +21,7 @@ from robustdesign.ssv.blocks import BlockStructure, Real
 from robustdesign.ssv.lower.search import lower_bounds
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only: each witness is checked for what it shows.
 _CLOSED_GAP = 1e-4
 _REAL_PHASE = 1e-9
 _SCAN_WORK = 4e5
@@ -50,24 +51,27 @@ def locate(search: PeakSearch) -> Witness | None:
     if witness is not None:
         search.reached = max(search.reached, witness.lower)
         search.solve(np.array([witness.omega]), witness.matrix[None])
+    before = search.reached
     search.settle()
+    if search.reached > before:
+        search.ease()
     search.polish()
     return witness
 
 
 def best_witness(search: PeakSearch, known: Witness | None) -> Witness | None:
-    """Search at the summit, then at the other knots and between them while a gap remains."""
-    summit = search.summit()
-    best = better(next(iter(_at_knots(search, [summit], effort=8)), None), known)
+    """Search at the highest knot, then at the others and between them while a gap remains."""
+    highest = search.highest()
+    best = better(next(iter(_at_knots(search, [highest], effort=8)), None), known)
     top = max(search.reached, *(piece.peak for piece in search.pieces))
     reached = 0.0 if best is None else best.lower
     if reached >= top * (1 - _CLOSED_GAP) or out_of_time():
         return best
-    rivals = [knot for knot in search.knots if knot.upper > reached and knot is not summit]
-    rivals.sort(key=lambda knot: -knot.upper)
+    others = [knot for knot in search.knots if knot.upper > reached and knot is not highest]
+    others.sort(key=lambda knot: -knot.upper)
     # The highest knots crowd around one frequency, so take some of the lower ones too.
-    rivals = rivals[:8] + rivals[8 :: max(1, len(rivals) // 16)]
-    found = sorted(_at_knots(search, rivals, effort=1), key=lambda witness: -witness.lower)
+    others = others[:8] + others[8 :: max(1, len(others) // 16)]
+    found = sorted(_at_knots(search, others, effort=1), key=lambda witness: -witness.lower)
     starts = ([] if best is None else [best]) + found[: _CLIMBS - 1]
     for start in starts:
         best = better(best, start)

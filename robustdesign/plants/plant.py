@@ -21,6 +21,7 @@ from robustdesign.plants.lft.state_matrices import pull_out_state_space
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.measured.frequency_data import FrequencyData
+from robustdesign.systems.measured.system import MeasuredSystem, OpenLoop
 from robustdesign.systems.realization.layouts import check_realizable
 from robustdesign.systems.state_space import LinearSystem, hstack
 from robustdesign.systems.transfer_matrix import TransferMatrix
@@ -156,8 +157,6 @@ class Plant:
         The measured ``u -> y``, if the formulas of G are only a model fitted to it.
     notes : tuple of str
         What a reader of the results should know about the way that the model was read.
-    measured : tuple of str
-        The outputs that a controller may read, but that have no set point and no score.
     """
 
     system: LinearSystem
@@ -171,9 +170,6 @@ class Plant:
     measured: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     data: FrequencyData | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "system", self.system.standing_for(self.data))
 
     @property
     def controlled(self) -> tuple[int, ...]:
@@ -195,7 +191,12 @@ class Plant:
         """The nominal ``u -> y``, without the modes that only a separate Gd has."""
         if not self.disturbances:
             return self.system
-        return self.model.g.realize(self.values).standing_for(self.data)
+        return self.model.g.realize(self.values)
+
+    @cached_property
+    def open_loop(self) -> OpenLoop:
+        """What a verdict on ``u -> y`` rests on: `loop`, or the measured response."""
+        return self.loop if self.data is None else MeasuredSystem(self.data, self.loop)
 
     @cached_property
     def G(self) -> TransferMatrix:

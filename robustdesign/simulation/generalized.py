@@ -10,10 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from robustdesign.loop.hidden_modes import has_delayed_loop, without_hidden_modes
+from robustdesign.loop.hidden_modes import without_hidden_modes
 from robustdesign.loop.user_interconnection import UserInterconnection
 from robustdesign.simulation.plan import Actuator
 from robustdesign.simulation.process import Process
+from robustdesign.systems.operations.connections import has_delayed_loop
 from robustdesign.systems.state_space import LinearSystem
 
 

@@ -16,12 +16,11 @@ from numpy.typing import ArrayLike
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.spectra import eigenvalues, invariant_zeros, state_scales, unmatched
-from robustdesign.systems.frequency_model import ModelKind, to_s_plane
+from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.matrices.evaluation import Matrices, ResponseEvaluator
 from robustdesign.systems.matrices.minimal import minimal_part
 from robustdesign.systems.matrices.pade import pade_matrices
 from robustdesign.systems.matrices.sampling import sample
-from robustdesign.systems.measured.frequency_data import FrequencyData
 
 _SINGULAR = 1e13
 # The zeros of a larger system cost more than all else, and its many poles mark the grid enough.
@@ -47,9 +46,6 @@ class LinearSystem:
         The modes that are not stable and belong to this realisation only, not to the system that
         it stands for, with multiplicity. A stability test divides them out of the characteristic
         function. Any other hidden mode is real.
-    data : FrequencyData or None
-        The measured response of the first inputs, if the matrices are only a model fitted to it.
-        A system that is derived from this one is just that model.
     """
 
     a: RealArray
@@ -59,7 +55,6 @@ class LinearSystem:
     delays: RealArray = field(default_factory=lambda: np.zeros(0))
     dt: float = 0.0
     removable: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
-    data: FrequencyData | None = field(default=None, init=False)
 
     __array_ufunc__ = None  # So that ``array @ system`` comes to __rmatmul__.
 
@@ -157,13 +152,6 @@ class LinearSystem:
             raise InputError("the zeros of a system with delays are not a finite set")
         return invariant_zeros(self.a, self.b, self.c, self.d, self.dt)
 
-    @property
-    def kind(self) -> ModelKind:
-        """Whether the system is rational, has delays, or stands for a measured response."""
-        if self.data is not None:
-            return ModelKind.MEASURED
-        return ModelKind.DELAYED if len(self.delays) else ModelKind.RATIONAL
-
     @cached_property
     def features(self) -> ComplexArray:
         """The poles and zeros that shape the response, as points s, and one for each delay."""
@@ -181,14 +169,6 @@ class LinearSystem:
         """The number of modes beyond the stability limit, less those in `removable`."""
         removable = np.abs(self.removable) > 1 + 1e-9 if self.dt else self.removable.real > 0
         return int((poles_of(self).real > 0).sum() - removable.sum())
-
-    def standing_for(self, data: FrequencyData | None) -> LinearSystem:
-        """Return this model, marked as a fit to `data`."""
-        if data is self.data:
-            return self
-        marked = replace(self)
-        object.__setattr__(marked, "data", data)
-        return marked
 
     def opened(self) -> LinearSystem:
         """Return the rational system ``[u, w] -> [y, z]``, with the delays taken out."""

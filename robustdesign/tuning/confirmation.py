@@ -86,7 +86,7 @@ def _figure(
         return loop.low_frequency_sensitivity
     found = getattr(loop, requirement.kind, None)
     figure = found.get(requirement.name) if isinstance(found, dict) else found
-    return math.nan if figure is None else (figure.beyond_band or figure).upper
+    return math.nan if figure is None else figure.overall.upper
 
 
 def _same(figure: float, other: float | None) -> bool:

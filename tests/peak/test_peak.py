@@ -6,7 +6,8 @@ import pytest
 from peak.awkward_systems import awkward_system
 
 from robustdesign import Complex, Full, InputError, Real, mu, mu_peak
-from robustdesign.peak.api import proved_peak, sampled_peak
+from robustdesign.peak.unproved import searched_peak
+from robustdesign.systems.frequencies import search_grid
 
 s = control.tf("s")
 
@@ -40,7 +41,8 @@ def test_a_resonance_that_no_grid_would_hit(solver):
 
 def test_an_integrator_that_the_loop_cancels():
     weighted = control.ss((s / 2 + 0.05) / s) * control.ss(s / (s + 0.7))
-    assert mu_peak(weighted, [Full(1)]).upper == pytest.approx(0.5, rel=1e-3)
+    peak = mu_peak(weighted, [Full(1)])
+    assert peak.certified and peak.upper == pytest.approx(0.5, rel=1e-3)
 
 
 @pytest.mark.parametrize("system", [1 / (s - 1), 1 / s, 1 / (s**2 + 1), control.tf(1, [1, -2], 1)])
@@ -52,7 +54,7 @@ def test_a_system_that_is_not_stable_is_refused(system):
 @pytest.mark.parametrize("seed", range(40))
 def test_no_frequency_exceeds_the_proved_peak(seed):
     case = awkward_system(seed)
-    peak = proved_peak(*case.matrices, case.blocks, dt=case.dt, jobs=1)
+    peak = mu_peak(control.ss(*case.matrices, case.dt), case.blocks, jobs=1)
     on_grid = mu(case.response(case.grid(200)), case.blocks, jobs=1)
     assert peak.certified
     assert on_grid.lower.max() <= peak.upper * (1 + 1e-6)
@@ -62,12 +64,28 @@ def test_no_frequency_exceeds_the_proved_peak(seed):
         assert np.abs(np.linalg.eigvals(peak.matrix @ peak.delta) - 1).min() < 1e-4
 
 
-def test_sampling_finds_the_highest_crest_of_a_ripple():
+@pytest.mark.parametrize("seed", [8, 44, 91, 152, 258])
+def test_a_real_spike_is_proved_within_the_tolerance(seed):
+    """Beside such a spike the optimal G grows without limit."""
+    case = awkward_system(seed)
+    peak = mu_peak(control.ss(*case.matrices, case.dt), case.blocks, jobs=1)
+    assert peak.certified and peak.upper <= 1.001 * peak.lower
+
+
+def test_an_integrator_that_only_nearly_cancels_is_not_proved():
+    weighted = control.ss((s / 2 + 0.05) / s) * control.ss((s + 1e-10) / (s + 0.7))
+    peak = mu_peak(weighted, [Full(1)])
+    assert not peak.certified and "nearly cancel" in peak.notes[0]
+
+
+def test_the_search_alone_finds_the_highest_crest_of_a_ripple():
     def response(omega):
         x = 1j * omega
         return (x / (x**2 + 3 * x + 400) / (1 - 0.9 * np.exp(-7 * x)))[None, None]
 
-    peak = sampled_peak(response, [Complex(1)], features=np.roots([1, 3, 400]), delay=7)
+    peak = searched_peak(
+        response, [Complex(1)], search_grid(np.roots([1, 3, 400]), (0, np.inf), 6 * 7)
+    )
     dense = np.abs(response(np.linspace(15, 25, 10**6))).max()
     assert not peak.certified and peak.upper == pytest.approx(dense, rel=1e-3)
 

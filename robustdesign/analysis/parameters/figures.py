@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
 from robustdesign.analysis.parameter_space import ParameterSpace
 from robustdesign.analysis.parameters.models import loop_model
-from robustdesign.analysis.peaks.over_frequency import PeakBounds
 from robustdesign.analysis.perturbations import Perturbation
-from robustdesign.analysis.results import MuCurve
-from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.analysis.results import MuCurve, Peak, PeakAnalysis
+from robustdesign.common.arrays import RealArray
 from robustdesign.loop.closed_loop import ClosedLoop
+from robustdesign.loop.closed_state_space import NoProof
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Requirement
 from robustdesign.peak.boxes import Question, divide_box
+from robustdesign.peak.boxes.crossings import corner_rays
 from robustdesign.peak.boxes.search import WORK
-from robustdesign.ssv import Block, Real, mu
+from robustdesign.ssv import Real, mu
 
-_FEW_PARAMETERS = 3
+# Effort only.
+_FEW_PARAMETERS = 4
 _GAP_OF_FEW, _GAP_OF_MANY = 0.01, 0.05
-_SHRUNK = np.array([1.0, 0.9, 0.75, 0.5, 0.25, 0.0])
+_BISECTIONS = 7
 
 
 def has_real_blocks(generalized: GeneralizedPlant) -> bool:
@@ -31,10 +32,21 @@ def has_real_blocks(generalized: GeneralizedPlant) -> bool:
     return any(p.kind == "parameter" or isinstance(p.block, Real) for p in generalized.parts)
 
 
+def is_undivided_exact(loop: ClosedLoop, question: Question) -> bool:
+    """Whether a bound on mu of M as it stands answers `question`.
+
+    M lacks the aliases of a parameter, and its discs cover the delays at the stated share only.
+    """
+    if loop.problem.parameters and loop.dt and not loop.problem.dt:
+        return False
+    return question.share == 1 or all(isinstance(b, Real) for b in loop.problem.lft.blocks)
+
+
 class BoxFigure:
     """The answer to `question`, by default the peak of mu, from a branch and bound.
 
-    It raises `NoProof` for a loop that cannot be put into that form.
+    It raises `NoProof` for a loop that cannot be put into that form. Where the division falls
+    short, `undivided` is asked for the D, G bound on the whole box, and the lower of the two holds.
     """
 
     def __init__(
@@ -42,42 +54,36 @@ class BoxFigure:
         loop: ClosedLoop,
         requirement: Requirement,
         band: tuple[float, float],
+        undivided: Callable[[], Peak],
         question: Question | None = None,
     ) -> None:
-        self._loop, self._requirement, self._band = loop, requirement, band
+        self._loop, self._requirement = loop, requirement
         self._question = question = question or Question()
         self._space = ParameterSpace(loop.problem)
-        self._model, self._parts, self._doubt, jumps = loop_model(
-            loop, requirement, self._space, band
-        )
-        self._gap = _GAP_OF_FEW if len(self._space.names) <= _FEW_PARAMETERS else _GAP_OF_MANY
-        self._found = divide_box(self._model, question, self._gap, 1.0 if jumps else WORK)
-        if jumps:
-            self._found = self._found._replace(upper=math.inf, shortfall=self._doubt)
-
-    @cached_property
-    def peak(self) -> PeakBounds:
-        """The bounds, and notes on what fell short."""
-        found, worst, notes = self._found, self._found.worst, []
-        if found.upper == math.inf:
-            notes.append(f"No upper bound could be proved, because {found.shortfall}.")
-        elif found.shortfall:
-            notes.append(
-                f"The bounds are {1 - found.lower / found.upper:.1%} apart, not {self._gap:.0%}, "
-                f"after {found.cells} cells of the parameters' box, because {found.shortfall}."
+        built = loop_model(loop, requirement, self._space, band)
+        self._model, self._parts = built.model, built.parts
+        gap = _GAP_OF_FEW if len(self._space.names) <= _FEW_PARAMETERS else _GAP_OF_MANY
+        self._found = found = divide_box(built.model, question, gap, 1.0 if built.jumps else WORK)
+        upper, cause = (math.inf, built.unproved) if built.jumps else (found.upper, found.shortfall)
+        omega = band[0] if found.worst is None else found.worst.place
+        peak = PeakAnalysis(upper=upper, lower=found.lower, omega=omega, certified=upper < math.inf)
+        try:
+            if peak.certified:
+                peak = peak.but(upper=upper * built.allowance())
+        except NoProof as error:
+            peak = peak.unproved(error)
+        if (cause or not peak.certified) and is_undivided_exact(loop, question):
+            whole = undivided()
+            if whole.certified and (whole.upper < peak.upper or not peak.certified):
+                peak = peak.but(upper=max(whole.upper, peak.lower), certified=True, notes=())
+        if peak.upper == math.inf:
+            peak = peak.but(f"No upper bound could be proved, because {cause}.")
+        elif cause and peak.lower < peak.upper * (1 - gap):
+            peak = peak.but(
+                f"The bounds are {1 - peak.lower / peak.upper:.1%} apart, not {gap:.0%}, "
+                f"after {found.cells} cells of the parameters' box, because {cause}."
             )
-        if self._doubt and found.upper < math.inf:
-            notes.append(f"The peak is not proved, because {self._doubt}.")
-        omega = self._band[0] if worst is None else worst.place
-        certified = found.upper < math.inf and not self._doubt
-        return PeakBounds(float(found.upper), float(found.lower), omega, certified, tuple(notes))
-
-    def matrix_and_blocks(self) -> tuple[ComplexArray, Sequence[Block]] | None:
-        """Return the M that the worst plant leaves for its complex blocks, and those blocks."""
-        worst = self._found.worst
-        if worst is None or worst.matrix is None:
-            return None
-        return worst.matrix * worst.level, [part.block for part in self._parts]
+        self.peak = peak
 
     def perturbation(self) -> Perturbation | None:
         """Return the worst plant found."""
@@ -119,13 +125,33 @@ class BoxFigure:
         return MuCurve(omega=omega, upper=np.maximum(upper, lower), lower=lower)
 
     def _lower_curve(self, omega: RealArray) -> RealArray:
-        """Return a lower bound on mu at each frequency, from plants on the way to the worst one."""
+        """Return a lower bound on mu at each frequency, from the worst plant and the corners.
+
+        A plant at the share N of the ranges shows the lesser of 1/N and its own mu.
+        """
         worst, model = self._found.worst, self._model
         if worst is None or not model.blocks:
             return np.zeros(len(omega))
-        with np.errstate(all="ignore"):
-            matrices = model.matrix(omega[:, None], _SHRUNK[:, None] * worst.deltas)
-        matrices[~np.isfinite(matrices).all(axis=(2, 3))] = 0
-        stack = np.moveaxis(matrices.reshape(-1, *matrices.shape[2:]), 0, -1)
-        heights = mu(stack, model.blocks, jobs=1).lower.reshape(matrices.shape[:2])
-        return np.minimum(heights.max(axis=1), self._found.lower)
+        rays = corner_rays(model.box)
+        if worst.deltas.any():
+            rays = np.vstack([rays, worst.deltas / np.abs(worst.deltas).max()])
+
+        def shown(shares: RealArray, rays: RealArray, lower: bool = False) -> RealArray:
+            deltas = model.box.clipped(shares[..., None] * rays)
+            with np.errstate(all="ignore"):
+                matrices = model.matrix(omega[:, None], deltas)
+            matrices[~(np.abs(matrices) < 1e100).all(axis=(2, 3))] = 0
+            stack = np.moveaxis(matrices.reshape(-1, *matrices.shape[2:]), 0, -1)
+            bounds = mu(stack, model.blocks, lower=lower, jobs=1)
+            return np.reshape(bounds.lower if lower else bounds.upper, matrices.shape[:2])
+
+        # Each frequency takes the ray that is worst at the peak's share, and bisects along it.
+        low = np.full((len(omega), 1), 1 / self._found.lower)
+        rays = rays[shown(low, rays).argmax(axis=1), None]
+        high = np.maximum(low, 1 / np.maximum(shown(0 * low, rays), 1e-3 * self._found.lower))
+        for _ in range(_BISECTIONS):
+            middle = np.sqrt(low * high)
+            passes = shown(middle, rays) * middle >= 1
+            low, high = np.where(passes, low, middle), np.where(passes, middle, high)
+        ends = [np.minimum(shown(share, rays, True), 1 / share) for share in (low, high)]
+        return np.minimum(np.maximum(*ends)[:, 0], self._found.lower)

@@ -7,23 +7,25 @@ the complex blocks.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from robustdesign.analysis.parameter_space import ParameterSpace
-from robustdesign.common.arrays import RealArray
+from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
-from robustdesign.loop.closed_state_space import NoProof, interconnect
-from robustdesign.loop.frequencies import frequency_grid
+from robustdesign.loop.closed_state_space import NoProof, RoundingCheck, interconnect
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock
 from robustdesign.loop.problem import Requirement
 from robustdesign.peak.boxes import BoxModel, ContinuousModel, ParameterBox, SampledModel, Series
 from robustdesign.peak.boxes.delay_paths import DelayPaths, EndlessPaths
 from robustdesign.plants.lft.normalized import with_delay_errors
 from robustdesign.ssv import Block, Complex, Real
+from robustdesign.systems.frequencies import frequency_grid
 
 _CELLS_A_DECADE = 4
 # Where frequency 0 cannot be enclosed, the cells start this far below the first edge of the grid.
@@ -38,8 +40,15 @@ class LoopModel(NamedTuple):
 
     model: BoxModel
     parts: tuple[NamedBlock, ...]
-    doubt: str
+    unproved: str
     jumps: bool = False
+    rounding: Callable[[], float] = lambda: 1.0
+
+    def allowance(self) -> float:
+        """Return the factor on the finished bound that covers rounding, or raise `NoProof`."""
+        if self.unproved:
+            raise NoProof(self.unproved)
+        return self.rounding()
 
 
 class _Sorted(NamedTuple):
@@ -103,18 +112,29 @@ def _sorted(generalized: GeneralizedPlant, space: ParameterSpace, in_formulas: i
 def _continuous_model(
     loop: ClosedLoop, generalized: GeneralizedPlant, channels: _Sorted, edges: RealArray
 ) -> LoopModel:
-    system, _ = interconnect(generalized, loop.controller)
-    system = replace(system, dt=loop.dt)[channels.rows, channels.cols]
-    series, doubt = [], ""
-    for expansion in Interconnection(loop, generalized).expansions:
+    closed = Interconnection(loop, generalized)
+    whole, scalings = interconnect(generalized, loop.controller)
+    whole = replace(whole, dt=loop.dt)
+    system = whole[channels.rows, channels.cols]
+    series, unproved = [], ""
+    for expansion in closed.expansions:
         powers = expansion.scaling_powers()
         if powers is not None:
             series.append(_series(expansion, powers, generalized, channels))
         elif expansion.point == 0 and edges[0] == 0:
-            edges, doubt = _off_zero(edges)
+            edges, unproved = _off_zero(edges)
     blocks = [part.block for part in channels.parts]
     model = ContinuousModel(system, channels.box, blocks, edges, series)
-    return LoopModel(model, channels.parts, doubt)
+
+    def direct(omega: RealArray) -> ComplexArray:
+        return reduce(np.multiply, [each.at(omega) for each in scalings], closed.response(omega))
+
+    def rounding() -> float:
+        check = RoundingCheck(closed, direct, whole.response, (edges[0], edges[-1]))
+        check.direct(model.enclosed_frequencies())
+        return check.allowance()
+
+    return LoopModel(model, channels.parts, unproved, rounding=rounding)
 
 
 def _series(
@@ -140,16 +160,16 @@ def _sampled_model(
     weights = generalized.left[rows, :][:, rows], generalized.right[:, cols][cols, :]
     blocks = [part.block for part in channels.parts]
     model = SampledModel(paths, loop.controller.system, weights, loop.dt, box, blocks, edges)
-    doubt = ""
+    unproved = ""
     if edges[0] == 0 and not model.reaches_zero:
-        model.edges, doubt = _off_zero(edges)
+        model.edges, unproved = _off_zero(edges)
     if (paths.gather[len(rows) :] @ paths.feedthrough[:, len(cols) :]).any():
-        doubt = "the sampled plant jumps where an uncertain delay with no lag passes a sample"
-        return LoopModel(model, channels.parts, doubt, jumps=True)
-    return LoopModel(model, channels.parts, doubt)
+        unproved = "the sampled plant jumps where an uncertain delay with no lag passes a sample"
+        return LoopModel(model, channels.parts, unproved, jumps=True)
+    return LoopModel(model, channels.parts, unproved)
 
 
 def _off_zero(edges: RealArray) -> tuple[RealArray, str]:
     start = _NEAR_ZERO * edges[1]
-    doubt = f"an integrator that cancels leaves the frequencies below {start:.2g} unchecked"
-    return np.append(start, edges[1:]), doubt
+    unproved = f"an integrator that cancels leaves the frequencies below {start:.2g} unchecked"
+    return np.append(start, edges[1:]), unproved

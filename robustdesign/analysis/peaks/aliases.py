@@ -2,8 +2,8 @@
 
 A figure of a sampled loop weighs the sampled plant with the uncertainty at the loop's own
 frequencies, up to Nyquist's. But the uncertainty of a continuous plant goes on above that, and
-the sampler folds it back. The bound that covers it too is kept beside the figure, as its peak
-beyond the band, and every verdict rests on that one. For a measured plant the aliases are those of
+the sampler folds it back. The bound that covers it too is the figure's overall
+bound, and every verdict rests on that one. For a measured plant the aliases are those of
 the model that was fitted to it.
 """
 
@@ -12,8 +12,8 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
-from robustdesign.analysis.peaks.over_frequency import PeakBounds, find_peak
-from robustdesign.analysis.results import Peak
+from robustdesign.analysis.peaks.over_frequency import find_peak
+from robustdesign.analysis.results import PeakAnalysis
 from robustdesign.loop.aliases.plant import has_aliases, with_aliases
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
 from robustdesign.loop.closed_state_space import NoProof
@@ -21,12 +21,12 @@ from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Requirement
 
 
-def peak_with_aliases(
-    loop: ClosedLoop, requirement: Requirement, figure: PeakBounds
-) -> tuple[Peak, str] | None:
-    """Return the peak with every alias, and a note; None if the loop has no aliases to add.
+def widened_by_aliases(
+    loop: ClosedLoop, requirement: Requirement, figure: PeakAnalysis
+) -> PeakAnalysis:
+    """Return `figure` with the bound that covers every alias, if the loop has any.
 
-    `figure` is the peak without them. RS is taken over all frequencies, and an RP over the band.
+    RS is taken over all frequencies, and an RP over the band.
     """
     generalized = loop.closed(requirement).generalized_plant
     if (
@@ -34,20 +34,21 @@ def peak_with_aliases(
         or not has_aliases(generalized)
         or figure.upper == math.inf
     ):
-        return None
+        return figure
     name, band = requirement.kind.upper(), loop.whole if requirement.kind == "rs" else loop.band
+    wider = figure.but(covers=("aliases",), notes=())
     try:
         level, aliased = _aliased(generalized, figure.upper)
     except NoProof as cause:
-        unknown = Peak(upper=math.inf, lower=figure.lower, omega=figure.omega, certified=False)
-        return unknown, f"With the aliases above Nyquist's frequency {name} has no bound: {cause}."
-    peak = find_peak(Interconnection(loop, aliased), band, [])
+        note = f"With the aliases above Nyquist's frequency {name} has no bound: {cause}."
+        return figure.widened(wider.but(note, upper=math.inf, certified=False))
+    peak = find_peak(Interconnection(loop, aliased), band).overall
     upper = max(peak.upper, figure.upper, level)
     note = (
         f"The figure takes the uncertainty up to Nyquist's frequency. With its aliases {name} is "
         f"at most {upper:.4g}, and the verdict rests on that."
     )
-    return Peak(upper=upper, lower=figure.lower, omega=peak.omega, certified=peak.certified), note
+    return figure.widened(wider.but(note, upper=upper, omega=peak.omega, certified=peak.certified))
 
 
 def covering_plant(requirement: Requirement, dt: float) -> GeneralizedPlant:

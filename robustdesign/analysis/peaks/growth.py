@@ -15,7 +15,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.axis_poles import Expansion
-from robustdesign.loop.closed_loop import Interconnection
+from robustdesign.loop.closed_loop import Interconnection, MeasuredLoop
 from robustdesign.loop.closed_state_space import NoProof, interconnect
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.ssv import mu
@@ -40,7 +40,7 @@ class Growth(NamedTuple):
 def find_growth(closed: Interconnection) -> list[Growth]:
     """Return each place where mu is unbounded, whatever the band."""
     generalized, found = closed.generalized_plant, []
-    if closed.loop.data is not None:
+    if isinstance(closed.loop, MeasuredLoop):
         return []
     if _has_runaway_disturbance(generalized):
         note = (

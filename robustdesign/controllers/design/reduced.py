@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.operations.reduction import residualize, split_stable
 from robustdesign.systems.state_space import LinearSystem
 

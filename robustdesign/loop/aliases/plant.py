@@ -27,9 +27,9 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.loop.aliases.sums import AliasSum
 from robustdesign.loop.closed_state_space import NoProof
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
-from robustdesign.numerics.spectra import reach
 from robustdesign.peak.intervals.enclosure import ColumnWeights
 from robustdesign.ssv import Complex, Full
+from robustdesign.systems.operations.connections import connected
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 _MOST_ELEMENTS = 48
@@ -62,7 +62,7 @@ def with_aliases(generalized: GeneralizedPlant, level: float = 1.0) -> Generaliz
     outputs, inputs = np.r_[:p, rows : whole.n_outputs], np.r_[:q, columns : whole.n_inputs]
     left = block_diagonal([generalized.left[:p, :p], LinearSystem.identity(len(outputs) - p)])
     right = block_diagonal([generalized.right[:q, :q], LinearSystem.identity(len(inputs) - q)])
-    paths = _connected(left @ whole[outputs, inputs] @ right)
+    paths = connected(left @ whole[outputs, inputs] @ right)
     corners, sums = AliasSum(paths, _pattern(generalized) / level, generalized.dt).envelope()
     elements = np.argwhere(sums.any(axis=2))
     if len(elements) > _MOST_ELEMENTS:
@@ -88,7 +88,7 @@ def between_samples(
 
     # Before the loop: [aliases; continuous; held] -> [to Delta; onto the sampled outputs; held].
     onto = np.vstack([np.zeros((p, count)), np.eye(sampled)[:, elements[:, 0]]])
-    driven = block_diagonal([static(onto), _connected(whole[:, :q])])
+    driven = block_diagonal([static(onto), connected(whole[:, :q])])
     driven = driven.wired(np.tile(np.eye(p + sampled), 2), np.eye(count + q))
     before = block_diagonal([driven, identity(held - nu)])
 
@@ -99,7 +99,7 @@ def between_samples(
     )
     branches = [static(np.eye(held)[elements[:, 1]]), whole[:p, q:] @ mean]
     spread = block_diagonal(branches).wired(np.eye(count + p), np.tile(np.eye(held), (2, 1)))
-    after = block_diagonal([identity(p), _connected(spread @ difference), identity(sampled - ny)])
+    after = block_diagonal([identity(p), connected(spread @ difference), identity(sampled - ny)])
     passed = np.eye(count + p + sampled - ny)
     after = after.wired(np.hstack([passed[:, count : count + p], passed]), np.eye(after.n_inputs))
 
@@ -169,23 +169,4 @@ def _open_loop(generalized: GeneralizedPlant) -> LinearSystem:
     wiring = generalized.wiring
     return (
         reduce(add, [wiring.base.wired(out, into) for out, into in wiring.copies]) + wiring.direct
-    )
-
-
-def _connected(system: LinearSystem) -> LinearSystem:
-    """Drop the states and delays that no path joins to both an input and an output."""
-    n, (p, m), late = system.n_states, system.shape, np.arange(len(system.delays))
-    whole = np.block([[system.a, system.b], [system.c, system.d]])
-    rows, cols = np.r_[:n, n + p + late], np.r_[:n, n + m + late]
-    depends = reach(whole[np.ix_(rows, cols)])
-    kept = np.asarray(depends[:, whole[rows, n : n + m].any(axis=1)].any(axis=1))
-    kept &= depends[whole[n : n + p][:, cols].any(axis=0)].any(axis=0)
-    states, channels = np.flatnonzero(kept[:n]), np.flatnonzero(kept[n:])
-    rows, cols = np.r_[:p, p + channels], np.r_[:m, m + channels]
-    return LinearSystem(
-        system.a[np.ix_(states, states)],
-        system.b[np.ix_(states, cols)],
-        system.c[np.ix_(rows, states)],
-        system.d[np.ix_(rows, cols)],
-        system.delays[channels],
     )

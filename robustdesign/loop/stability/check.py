@@ -22,24 +22,27 @@ from robustdesign.loop.stability.nyquist import nyquist_stability
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
 from robustdesign.loop.stability.roots import decay_rate, delay_stability
 from robustdesign.numerics.triangular import LARGE, kept_eigenvalues, triangular_form
-from robustdesign.systems.frequency_model import ModelKind, kind_of, to_s_plane
+from robustdesign.systems.frequencies import to_s_plane
+from robustdesign.systems.measured.system import MeasuredSystem, OpenLoop, sampled_data
 from robustdesign.systems.operations.improper import Lead
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
+# Soundness: an eigenvalue within this share of the matrix's norm of the limit counts as on it, and
+# one within `_SUSPECT` gets a closer look at its own conditioning.
 _ROUNDING = 50 * np.finfo(float).eps
 _SUSPECT = 1e-5
 # Rounding that is this small beside the distance to a singular matrix needs no closer look.
 _CLEAR = 1e-4
 
 
-def check_stability(plant: LinearSystem, controller: Controller) -> Stability:
+def check_stability(plant: OpenLoop, controller: Controller) -> Stability:
     """Decide whether every mode of the nominal loop decays, hidden ones included.
 
     `plant` is the open loop from the controls to the measurements.
     Rational and sampled loops are judged by their eigenvalues, and loops with delays by the
     argument principle, with no approximation of the delays.
     """
-    if kind_of(plant) is ModelKind.MEASURED:
+    if isinstance(plant, MeasuredSystem):
         return _measured_stability(plant, controller)
     pair = _loop(plant, controller)
     if isinstance(pair, Stability):
@@ -53,14 +56,13 @@ def check_stability(plant: LinearSystem, controller: Controller) -> Stability:
     return verdict
 
 
-def _measured_stability(plant: LinearSystem, controller: Controller) -> Stability:
-    data = sampled(plant, _checked_sample_time(plant, controller.part("measurement"))).data
-    assert data is not None
-    verdict = nyquist_stability(data, controller)
+def _measured_stability(plant: MeasuredSystem, controller: Controller) -> Stability:
+    dt = _checked_sample_time(plant.model, controller.part("measurement"))
+    verdict = nyquist_stability(sampled_data(plant.data, dt), controller)
     if verdict.stable:
         return verdict
     # A count gives a search no direction, so the fitted model adds how far off the loop is.
-    distance = check_stability(plant.standing_for(None), controller).distance
+    distance = check_stability(plant.model, controller).distance
     return verdict._replace(distance=verdict.distance + (distance if distance < math.inf else 0))
 
 
@@ -72,7 +74,7 @@ def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
             LinearSystem.static(feedback.d[:m, :p] @ plant.d[:p, :m]).looped(one)
         except InputError as error:
             return Stability(False, f"unstable: {error.cause}", math.inf)
-    if kind_of(plant, feedback) is ModelKind.DELAYED:
+    if len(plant.delays) or len(feedback.delays):
         return delay_stability(plant, feedback)
     return _rational_stability(plant, feedback)
 
@@ -80,21 +82,18 @@ def loop_stability(plant: LinearSystem, feedback: LinearSystem) -> Stability:
 def closed_loop_modes(plant: LinearSystem, controller: Controller) -> tuple[ComplexArray, float]:
     """Return the poles of a stable loop as points s, and a distance that they keep from the axis.
 
-    A loop with delays has infinitely many poles, and none is listed. Nor are any of a loop
-    around a measured response.
+    A loop with delays has infinitely many poles, and none is listed.
     """
-    if plant.data is not None:
-        return np.zeros(0, complex), float(plant.data.omega[0])
     pair = _loop(plant, controller)
     assert not isinstance(pair, Stability)
-    if kind_of(*pair) is ModelKind.DELAYED:
+    if any(len(system.delays) for system in pair):
         return np.zeros(0, complex), decay_rate(*pair)
     closed = pair[0].lower_lft(pair[1])
     poles = to_s_plane(_without(kept_eigenvalues(closed.a), closed.removable)[0], closed.dt)
     return poles, float(-poles.real.max(initial=-np.inf))
 
 
-def sample_time(plant: LinearSystem, dt: float) -> float:
+def sample_time(plant: OpenLoop, dt: float) -> float:
     """Return the sample time of the loop that a controller with sample time `dt` closes."""
     own = plant.dt
     if own and dt and not math.isclose(own, dt, rel_tol=1e-9):
@@ -105,9 +104,7 @@ def sample_time(plant: LinearSystem, dt: float) -> float:
 @lru_cache(maxsize=32)
 def sampled(system: LinearSystem, dt: float) -> LinearSystem:
     """Return `system` as a controller with sample time `dt` sees it, through a zero-order hold."""
-    if system.dt or not dt:
-        return system
-    return system.discretize(dt, "zoh").standing_for(system.data and system.data.held(dt))
+    return system if system.dt or not dt else system.discretize(dt, "zoh")
 
 
 _led = lru_cache(maxsize=16)(Lead.into_inputs)

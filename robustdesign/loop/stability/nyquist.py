@@ -24,10 +24,10 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import Budget
 from robustdesign.controllers import Controller
-from robustdesign.loop.frequencies import across_resonances
 from robustdesign.loop.stability.result import Stability, undecided
 from robustdesign.loop.stability.roots import poles_right_of
 from robustdesign.numerics.stacks import inverse, log_determinant, product
+from robustdesign.systems.frequencies import across_resonances
 from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.state_space import poles_of
 

@@ -24,7 +24,7 @@ from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, 
 from robustdesign.loop.stability.root_search import unstable_root
 from robustdesign.loop.stability.winding import Count, CutLoop
 from robustdesign.numerics.stacks import apply, product
-from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.majorant import Majorant, majorant_of
 from robustdesign.systems.state_space import LinearSystem, poles_of
 

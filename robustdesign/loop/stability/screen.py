@@ -18,19 +18,19 @@ from robustdesign.loop.stability.check import check_stability, sample_time, samp
 from robustdesign.loop.stability.nyquist import nyquist_stability
 from robustdesign.loop.stability.result import Stability
 from robustdesign.numerics.triangular import LARGE
+from robustdesign.systems.frequencies import search_grid
 from robustdesign.systems.majorant import majorant_of
 from robustdesign.systems.measured.frequency_data import FrequencyData
+from robustdesign.systems.measured.system import OpenLoop
 from robustdesign.systems.state_space import LinearSystem, poles_of
 
-_PER_DECADE = 20
 _BEYOND = 300.0
-_ACROSS = np.array([-3.0, -1.0, 0.0, 1.0, 3.0])
 _RIPPLE_POINTS = 400
 
 
-def likely_stability(plant: LinearSystem, controller: Controller) -> Stability:
+def likely_stability(plant: OpenLoop, controller: Controller) -> Stability:
     """Return the verdict of the count on a large plant's points, or else of the exact test."""
-    if plant.n_states >= LARGE and plant.data is None:
+    if isinstance(plant, LinearSystem) and plant.n_states >= LARGE:
         data = _points(sampled(plant, sample_time(plant, controller.dt)))
         if data is not None and data.dt == controller.dt:
             verdict = nyquist_stability(data, controller)
@@ -47,18 +47,14 @@ def _points(plant: LinearSystem) -> FrequencyData | None:
     looped = len(plant.delays) and majorant_of(plant) is None
     if looped or len(plant.removable) or not moving.size or not moving.real.all():
         return None
-    speeds = np.append(np.abs(moving), 1 / plant.delays)
-    high = math.pi / plant.dt if plant.dt else _BEYOND * speeds.max()
-    low = min(speeds.min(), high) / _BEYOND
-    sharp = moving[np.abs(moving.real) < 0.2 * moving.imag]
-    across = (sharp.imag[:, None] + np.abs(sharp.real)[:, None] * _ACROSS).ravel()
-    # Modes that overlap need no more points than one of them does.
-    step = np.abs(sharp.real / sharp.imag).min(initial=1.0) / 2
-    parts = [np.geomspace(low, high, math.ceil(_PER_DECADE * math.log10(high / low))), across]
+    features = np.append(moving, -1 / plant.delays)
+    high = math.pi / plant.dt if plant.dt else _BEYOND * np.abs(features).max()
+    omega = search_grid(features, (0.0, high), beyond=_BEYOND)[1:]
     if len(plant.delays):
-        parts.append(np.arange(1, _RIPPLE_POINTS) / (2 * plant.delays.max()))
-    omega = np.concatenate(parts)
-    omega = np.sort(omega[(omega >= low) & (omega <= high)])
-    omega = omega[np.unique(np.round(np.log(omega) / min(step, 0.01)), return_index=True)[1]]
+        ripple = np.arange(1, _RIPPLE_POINTS) / (2 * plant.delays.max())
+        omega = np.union1d(omega, ripple[ripple < high])
+    # Modes that overlap need no more points than one of them does.
+    step = min(np.abs(moving.real / np.abs(moving)).min() / 2, 0.01)
+    omega = omega[np.unique(np.round(np.log(omega) / step), return_index=True)[1]]
     integrators = len(poles) - len(moving)
     return FrequencyData(omega, plant.response(omega), plant.dt, integrators, plant.unstable_poles)

@@ -290,6 +290,13 @@ class ContinuousModel:
         terms, radius = np.stack([k.terms for k in known], 1), np.array([k.radius for k in known])
         return Enclosure(terms, radius)[which]
 
+    def enclosed_frequencies(self) -> RealArray:
+        """Return the middle of each finite interval on which the state space has been enclosed."""
+        bands = np.array(
+            [(self.edges[0], self.edges[1]), *self._enclosed[False], *self._enclosed[True]]
+        )
+        return np.unique(bands[bands[:, 1] < math.inf].mean(axis=1))
+
     def _opened(self) -> LinearSystem:
         if not self._open:
             return self._system

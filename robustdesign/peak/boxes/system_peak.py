@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from robustdesign.common.arrays import RealArray
+from robustdesign.common.arrays import ComplexArray
 from robustdesign.peak.boxes.cells import Deviation, ParameterBox
 from robustdesign.peak.boxes.continuous import ContinuousModel
 from robustdesign.peak.boxes.model import Question
 from robustdesign.peak.boxes.search import WORK, divide_box
 from robustdesign.peak.result import MuPeak, Sweep
 from robustdesign.ssv.blocks import BlockStructure, Real
+from robustdesign.systems.frequencies import Band, search_grid
 from robustdesign.systems.state_space import LinearSystem
 
 # The caller asked for this one gap, so it gets more work than each figure of a study.
@@ -22,13 +21,10 @@ _WORK = 5 * WORK
 
 
 def divided_peak(
-    system: LinearSystem,
-    structure: BlockStructure,
-    omega: RealArray,
-    gap: float,
-    unwarped: Callable[[Any], Any],
+    system: LinearSystem, structure: BlockStructure, poles: ComplexArray, band: Band, gap: float
 ) -> MuPeak:
-    """Bound the peak between the ends of the grid `omega`; `unwarped` gives true frequencies."""
+    """Bound the peak over `band` of a continuous system with these `poles`."""
+    omega = search_grid(poles, band)
     is_real = np.array([isinstance(block, Real) for block in structure.blocks])
     rows, cols = (
         np.argsort(np.repeat(~is_real, sizes), kind="stable")
@@ -58,11 +54,11 @@ def divided_peak(
     return MuPeak(
         upper=max(float(found.upper), lower),
         lower=lower,
-        omega=float(unwarped(place)),
+        omega=float(place),
         certified=found.upper < math.inf,
         delta=delta,
         matrix=system.response(place)[:, :, 0] if place < math.inf else system.d.astype(complex),
         notes=tuple(notes),
         blocks=structure.blocks,
-        sweep=Sweep(unwarped(inner), system.response(inner)),
+        sweep=Sweep(inner, system.response(inner)),
     )

@@ -25,7 +25,6 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import out_of_time
-from robustdesign.peak.grid import Band, first_grid
 from robustdesign.peak.intervals.channels import without_idle_delays
 from robustdesign.peak.intervals.enclosure import Response
 from robustdesign.peak.intervals.proof import prove_on_intervals
@@ -38,6 +37,7 @@ from robustdesign.ssv.blocks import parse_blocks, structure_of
 from robustdesign.ssv.solvers import MuSolver, parse_solver
 from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
+from robustdesign.systems.frequencies import Band, search_grid
 from robustdesign.systems.state_space import LinearSystem
 
 # Phases of the longest delay, in radians: followed exactly at first, at little cost, and at most.
@@ -89,7 +89,7 @@ def interval_peak(
         search.spare_samples = 0
     low, high = band
     edge = high if delayed is None else min(high, low + _FIRST_PHASE / delay)
-    search.begin(_grid(features, (low, edge), delay))
+    search.begin(search_grid(features, (low, edge), delay))
     witness = locate(search)
     notes = []
     beyond: float | None = 0.0
@@ -109,18 +109,6 @@ def interval_peak(
         )
     proved = None if upper is None or beyond is None else max(upper, beyond)
     return summarize(search, witness, proved, notes, attempted=True)
-
-
-def _grid(features: ComplexArray, band: Band, delay: float) -> RealArray:
-    """Return a first grid, with a point for each radian of the delay's phase."""
-    omega = first_grid(features, band)
-    if not delay or band[1] == math.inf:
-        return omega
-    even = np.linspace(*band, math.ceil((band[1] - band[0]) * delay) + 1)[1:-1]
-    # A near twin of a sample would turn rounding errors into curvature.
-    after = np.searchsorted(omega, even)
-    apart = np.minimum(omega[after] - even, even - omega[after - 1]) * delay > 0.1
-    return np.union1d(omega, even[apart])
 
 
 def _prove_tail(
@@ -159,17 +147,17 @@ def _prove_tail(
         elif not clear <= cheap and edge >= cheap and not probed:
             # Before a long way is followed exactly, see whether the peak itself lies up there.
             probed = True
-            _probe(search, tail.summit(peak, edge)[1], (edge, high), features, delay)
+            _probe(search, tail.highest(peak, edge)[1], (edge, high), features, delay)
             if furthest < high:
                 peak = max(peak, search.reached)
-                top, where = tail.summit(peak, furthest)
+                top, where = tail.highest(peak, furthest)
                 utmost = min(high, low + _UTMOST_PHASE / delay)
                 if top > peak * (1 + _WORTH_FOLLOWING) and furthest < utmost:
                     if top < math.inf:  # The crests up there may be most of the gap.
                         _probe(search, where, (edge, high), features, delay)
                         peak = max(peak, search.reached)
                     tail.add(np.array([utmost]))
-                    later = tail.summit(peak, utmost)
+                    later = tail.highest(peak, utmost)
                     if later[0] - peak < (top - peak) / 3:
                         (top, where), furthest = later, utmost
                 if top == math.inf:
@@ -184,7 +172,7 @@ def _prove_tail(
             probed = False
         else:
             step = cheap if edge < cheap else min(furthest, low + _GROWTH * (edge - low))
-            search.begin(_grid(features, (edge, float(np.fmin(clear, step))), delay))
+            search.begin(search_grid(features, (edge, float(np.fmin(clear, step))), delay))
             witness = better(witness, locate(search))
     return None, witness
 
@@ -203,7 +191,7 @@ def _probe(
     wide = np.random.default_rng(0).uniform(-0.05, 0.05, _PROBES) * where
     omega = np.clip(where + np.append(near, wide), *band)
     middle = np.clip([where], *band)
-    scalings = search.solve(middle, search.stack_at(middle))[0].lasting
+    scalings = search.solve(middle, search.stack_at(middle))[0].central
 
     def heights(omega: RealArray) -> RealArray:
         held = Scalings(*(np.repeat(part, omega.size, axis=0) for part in scalings))

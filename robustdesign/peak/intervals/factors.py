@@ -19,7 +19,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.stacks import apply, log_determinant, product
 from robustdesign.peak.intervals.channels import independent_signals
-from robustdesign.systems.frequency_model import to_s_plane
+from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.matrices.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
 

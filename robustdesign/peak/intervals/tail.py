@@ -23,9 +23,7 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.common.budget import out_of_time
 from robustdesign.numerics.stacks import largest_gain
-from robustdesign.peak.grid import Band, first_grid
 from robustdesign.peak.intervals.channels import opened_in_groups
 from robustdesign.peak.intervals.enclosure import Response
 from robustdesign.peak.intervals.factors import ContinuousFactor
@@ -33,12 +31,14 @@ from robustdesign.peak.intervals.proof import prove_on_intervals
 from robustdesign.peak.search import PeakSearch
 from robustdesign.ssv.blocks import Block, Complex, structure_of
 from robustdesign.ssv.engine import mu
+from robustdesign.ssv.skewed import raised_level
+from robustdesign.systems.frequencies import Band, search_grid
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 _QUIET_RATIO = 1.15
 _SWEEPS = 8
 _BATCH = 3
-_STEPS = 30
 _SOLVES = 400
 _ZOOM = np.linspace(-1, 1, 8)
 
@@ -60,7 +60,7 @@ class Tail:
         opened, lengths = opened_in_groups(system)
         self._factor, self._jobs, self._rows = ContinuousFactor(opened), jobs, system.n_outputs
         self._structure = structure_of((*blocks, *map(Complex, lengths)))
-        self.omega = first_grid(self._factor.poles, band, beyond=300.0)
+        self.omega = search_grid(self._factor.poles, band, beyond=300.0)
         self._matrices = self._evaluate(self.omega)
         self._edges, self._sizes = self._element_bounds(band)
         self._quiet: dict[float, Any] = {}
@@ -136,14 +136,14 @@ class Tail:
         It is NaN if the envelope is too high at the end of the band.
         """
         points = np.flatnonzero((self.omega >= start) & (self.omega <= self.quiet_from(level)))
-        doubtful = points[self._rough(self._matrices[:, :, points], level) >= 1][::-1]
-        for some in np.split(doubtful, _BATCH * 2 ** np.arange(8)):
+        loud = points[self._rough(self._matrices[:, :, points], level) >= 1][::-1]
+        for some in np.split(loud, _BATCH * 2 ** np.arange(8)):
             high = some[self._mu(self._matrices[:, :, some], level) >= 1] if some.size else some
             if high.size:
                 return float(np.append(self.omega, math.nan)[high[0] + 1])
         return start
 
-    def summit(self, level: float, start: float) -> tuple[float, float]:
+    def highest(self, level: float, start: float) -> tuple[float, float]:
         """Return the highest envelope from `start` on, if above `level`, and its frequency."""
         points = np.flatnonzero(self.omega >= start)
         rough = self._rough(self._matrices[:, :, points], level)
@@ -165,32 +165,13 @@ class Tail:
     def _raised(
         self, level: float, omega: RealArray, matrices: ComplexArray
     ) -> tuple[float, float]:
-        """Raise `level` until mu is 1; the frequency is NaN if the level is high enough already.
-
-        The logarithm of mu is convex in that of the level, so secant steps approach from below.
-        """
-        where, slope, last = math.nan, 1.0, None
-        doubtful = self._rough(matrices, level) >= 1
-        omega, matrices = omega[doubtful], matrices[:, :, doubtful]
-        for _ in range(_STEPS):
-            if not omega.size:
-                return level, where
-            upper = self._mu(matrices, level)
-            excess = math.log(max(upper.max(), 1e-300))
-            if excess <= 0:
-                return level, where
-            where = float(omega[upper.argmax()])
-            if last is not None:
-                slope = min(max((last[1] - excess) / math.log(level / last[0]), 1e-12), 1.0)
-            step = excess / slope
-            if step < 1e-6:
-                return level * math.exp(step), where
-            if level > 1e30 or out_of_time():
-                break
-            last = level, excess
-            level *= math.exp(min(step, 10.0))
-            omega, matrices = omega[upper > 1], matrices[:, :, upper > 1]
-        return math.inf, where
+        """Raise `level` until mu is 1; the frequency is NaN if the level is high enough already."""
+        loud = self._rough(matrices, level) >= 1
+        rows = np.arange(len(matrices)) < self._rows
+        level, worst = raised_level(
+            matrices[:, :, loud], self._structure.blocks, rows, level, jobs=self._jobs
+        )
+        return level, math.nan if worst is None else float(omega[loud][worst])
 
     def prove(self, level: float, start: float) -> tuple[bool, float]:
         """Prove that the envelope is below `level` from `start` on.
@@ -215,4 +196,4 @@ class Tail:
         )
         search.begin(np.array([start, *self.omega[(self.omega > start) & (self.omega < end)], end]))
         proved = prove_on_intervals(search, response, 0.0) is not None
-        return proved, search.summit().omega if search.refuted else math.nan
+        return proved, search.highest().omega if search.refuted else math.nan

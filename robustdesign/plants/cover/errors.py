@@ -24,6 +24,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.systems.measured.system import MeasuredSystem, OpenLoop
 from robustdesign.systems.state_space import LinearSystem
 
 ErrorKind = Literal["input", "output", "additive"]
@@ -219,11 +220,11 @@ class MeasuredError(PlantError):
     """The error where either plant is a measured response: it is known at the data's points."""
 
     def __init__(
-        self, nominal: LinearSystem, plant: LinearSystem, kind: ErrorKind, channel: int | None
+        self, nominal: OpenLoop, plant: OpenLoop, kind: ErrorKind, channel: int | None
     ) -> None:
-        self._systems, self._kind, self._channel = (nominal, plant), kind, channel
+        self._pair, self._kind, self._channel = (nominal, plant), kind, channel
         self._dt = nominal.dt
-        measured = [system.data.omega for system in self._systems if system.data is not None]
+        measured = [g.data.omega for g in self._pair if isinstance(g, MeasuredSystem)]
         low, high = max(omega[0] for omega in measured), min(omega[-1] for omega in measured)
         points = np.unique(np.concatenate(measured))
         points = points[(low <= points) & (points <= high) & (points * self._dt < 0.999 * math.pi)]
@@ -236,7 +237,7 @@ class MeasuredError(PlantError):
     def at(self, omega: RealArray) -> RealArray:
         """Return the size of the error, from the data and not from a model fitted to them."""
         true = self.true_frequency(omega)
-        return self._size(*(np.moveaxis((g.data or g).response(true), 2, 0) for g in self._systems))
+        return self._size(*(np.moveaxis(g.response(true), 2, 0) for g in self._pair))
 
     def peaks(
         self, weight: Callable[[RealArray], RealArray], more: RealArray

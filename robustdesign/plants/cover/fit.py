@@ -24,6 +24,7 @@ from robustdesign.common.records import Record, Samples
 from robustdesign.plants.cover.errors import ErrorKind, MeasuredError, PlantError, points_around
 from robustdesign.plants.cover.magnitude_fit import upper_bounds, weight_formula
 from robustdesign.plants.formulas.expression import read_expression
+from robustdesign.systems.measured.system import OpenLoop
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
 
@@ -65,8 +66,8 @@ class Cover(Record):
 
 
 def fit_cover(
-    nominal: LinearSystem,
-    others: Mapping[str, LinearSystem],
+    nominal: OpenLoop,
+    others: Mapping[str, OpenLoop],
     kind: ErrorKind,
     order: int = 2,
     diagonal: bool = False,
@@ -80,19 +81,21 @@ def fit_cover(
     """
     if not others:
         raise InputError("there is no plant to cover; add tables such as [plants.low_load]")
-    if diagonal and kind == "additive" and nominal.n_inputs != nominal.n_outputs:
+    if diagonal and kind == "additive" and nominal.shape[1] != nominal.shape[0]:
         raise InputError('a plant that is not square has no diagonal; use structure = "full"')
     for name, plant in others.items():
         with _covering(name):
             _check_comparable(nominal, plant)
-    size = nominal.n_inputs if kind == "input" else nominal.n_outputs
+    size = nominal.shape[kind == "input"]
     channels: list[dict[str, PlantError]] = []
     for channel in range(size) if diagonal else [None]:
         channels.append({})
         for name, plant in others.items():
             with _covering(name):
-                error_type = MeasuredError if nominal.data or plant.data else PlantError
-                channels[-1][name] = error_type(nominal, plant, kind, channel)
+                if isinstance(nominal, LinearSystem) and isinstance(plant, LinearSystem):
+                    channels[-1][name] = PlantError(nominal, plant, kind, channel)
+                else:
+                    channels[-1][name] = MeasuredError(nominal, plant, kind, channel)
     peaks = [max(error.sizes.max() for error in errors.values()) for errors in channels]
     if max(peaks) <= _NO_ERROR * (kind != "additive"):
         raise InputError("the plants equal the nominal one, so there is no error to cover")
@@ -142,10 +145,10 @@ def _covering(name: str) -> Iterator[None]:
         raise InputError(f"the plant {name} cannot be covered: {error.cause}") from None
 
 
-def _check_comparable(nominal: LinearSystem, plant: LinearSystem) -> None:
+def _check_comparable(nominal: OpenLoop, plant: OpenLoop) -> None:
     if plant.shape != nominal.shape or not np.isclose(plant.dt, nominal.dt, rtol=1e-9, atol=0):
         raise InputError("it needs the inputs, the outputs and the sample time of the nominal one")
-    own, wanted = ((system.data or system).unstable_poles for system in (plant, nominal))
+    own, wanted = plant.unstable_poles, nominal.unstable_poles
     if own != wanted:
         raise InputError(
             f"it has {own} unstable poles and the nominal plant has "

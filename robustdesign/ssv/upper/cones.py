@@ -94,7 +94,7 @@ def _parameters(place: Placed) -> Iterator[tuple[bool, _Entries]]:
 
 
 @lru_cache(maxsize=64)
-def cones_of(structure: BlockStructure) -> Cones:
+def cones_of(structure: BlockStructure, largest_g: float = LARGEST_G) -> Cones:
     """Tabulate the constraints for `structure`."""
     p, q = structure.shape
     level, one = structure.unknowns, structure.unknowns + 1
@@ -105,7 +105,7 @@ def cones_of(structure: BlockStructure) -> Cones:
     identity: list[bool] = []
     for place in structure.placed:
         block, top, left = place.block, place.rows.start, p + place.cols.start
-        signs = (1 / LARGEST_G, -1 / LARGEST_G) if isinstance(block, Real) else (0,)
+        signs = (1 / largest_g, -1 / largest_g) if isinstance(block, Real) else (0,)
         own: list[_Terms] = [[] for _ in signs]
         first = len(identity)
         for of_g, entries in _parameters(place):

@@ -76,6 +76,18 @@ def fast_bounds(
     return upper, scalings, failed
 
 
+def limited_bounds(
+    stack: ComplexArray, structure: BlockStructure, largest_g: float, enough: float
+) -> tuple[RealArray, Scalings]:
+    """Return the least bounds, and their scalings, with G at most `largest_g` times D.
+
+    The limit is for a balanced M of norm 1.
+    """
+    solver = _InteriorPoint(structure, NEVER)
+    solver.cones = cones_of(structure, largest_g)
+    return solver.solve(stack, enough)[:2]
+
+
 def compile_interior_point() -> None:
     """Compile the interior-point method, and no other kernel."""
     structure = structure_of((Real(1),))

@@ -147,10 +147,7 @@ def _with_measured(plant: Plant, names: list[str]) -> Plant:
         chosen = {find_name(name, plant.outputs, "output") for name in names}
         if len(chosen) == len(plant.outputs):
             raise InputError("names every output; leave at least one to be controlled")
-    marked = replace(plant, measured=tuple(name for name in plant.outputs if name in chosen))
-    # What has been computed for the plant holds for this one too.
-    vars(marked).update(vars(plant) | vars(marked))
-    return marked
+    return replace(plant, measured=tuple(name for name in plant.outputs if name in chosen))
 
 
 def _measured_plant(table: PlantTable, folder: Path, time_unit: str) -> Plant:

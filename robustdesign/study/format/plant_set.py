@@ -21,7 +21,7 @@ from robustdesign.study.format.robustness import (
     dynamic_tables,
 )
 from robustdesign.study.format.schema import StudyTable
-from robustdesign.systems.state_space import LinearSystem
+from robustdesign.systems.measured.system import OpenLoop
 
 
 def other_plants(table: StudyTable, folder: Path) -> dict[str, Plant]:
@@ -66,7 +66,9 @@ def with_fitted_weights(
             with at("uncertainty", *place, "cover"):
                 loops = _open_loops(plant, plants, stated.cover)
                 diagonal = stated.structure == "diagonal"
-                covers[name] = cover = fit_cover(plant.loop, loops, kind, stated.order, diagonal)
+                covers[name] = cover = fit_cover(
+                    plant.open_loop, loops, kind, stated.order, diagonal
+                )
             fitted = {"weight": list(cover.formulas), "structure": cover.structure}
             stated = stated.model_copy(update=fitted | {"cover": list(loops)})
         tables.setdefault(kind, []).append(stated)
@@ -78,11 +80,11 @@ def with_fitted_weights(
 
 def _open_loops(
     plant: Plant, plants: Mapping[str, Plant], names: Sequence[str]
-) -> dict[str, LinearSystem]:
+) -> dict[str, OpenLoop]:
     loops = {}
     for name in chosen_plants(names, plants):
         try:
-            loops[name] = with_signals_of(plants[name], plant, borrow=False).loop
+            loops[name] = with_signals_of(plants[name], plant, borrow=False).open_loop
         except InputError as error:
             raise InputError(f"the plant {name} cannot be covered: {error.cause}") from None
     if not loops:

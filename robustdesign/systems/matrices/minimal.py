@@ -10,7 +10,7 @@ mode.
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.numerics.spectra import eigenvalues, equilibrated, reach
+from robustdesign.numerics.spectra import eigenvalues, equilibrated, on_paths
 from robustdesign.systems.matrices.evaluation import Matrices, ResponseEvaluator, sensitivities
 
 _MOST_PROBES = 40
@@ -19,8 +19,7 @@ _MOST_PROBES = 40
 def connected_part(system: Matrices) -> Matrices:
     """Drop the states that no path of nonzero entries joins to both an input and an output."""
     a, b, c, d = system
-    depends = reach(a)
-    keep = depends[:, b.any(axis=1)].any(axis=1) & depends[c.any(axis=0)].any(axis=0)
+    keep = on_paths(a, b.any(axis=1), c.any(axis=0))
     return system if keep.all() else (a[keep][:, keep], b[keep], c[:, keep], d)
 
 

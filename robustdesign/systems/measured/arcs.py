@@ -46,6 +46,10 @@ class Arcs:
         inner = (self._x[bent] + shares * self._widths[bent]).ravel()
         return np.exp(np.append(inner, self._x[:-1] + self._widths / 2))
 
+    def resonance_errors(self, omega: RealArray) -> ComplexArray:
+        """Return how far, and which way, the response may be off at each open resonance."""
+        return np.zeros((*self._values.shape[:2], len(omega)), complex)
+
     def at(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
         """Return the response and its error; below the first point, that point."""
         x = np.log(omega)

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.systems.frequency_model import ModelKind
 from robustdesign.systems.measured.arcs import Arcs
 
 FEWEST_POINTS = 5
@@ -21,7 +20,7 @@ MOST_POINTS = 100_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FrequencyData:
-    """A measured response: a `FrequencyModel` whose poles on and right of the axis are stated.
+    """A measured response, whose poles on and right of the axis are stated.
 
     Attributes
     ----------
@@ -59,16 +58,6 @@ class FrequencyData:
         """Outputs by inputs."""
         return self.values.shape[0], self.values.shape[1]
 
-    @property
-    def kind(self) -> ModelKind:
-        """That of a measured model."""
-        return ModelKind.MEASURED
-
-    @property
-    def features(self) -> ComplexArray:
-        """The two ends of the data."""
-        return -self.omega[[0, -1]].astype(complex)
-
     @cached_property
     def orders(self) -> Any:
         """The integrators of each element: the stated ones, wherever the first points fall."""
@@ -95,10 +84,21 @@ class FrequencyData:
         with np.errstate(all="ignore"):
             return Arcs(self.omega, self.flattened)
 
-    def response(self, omega: ArrayLike) -> ComplexArray:
-        """Return the data, joined by arcs; outside them, the nearest point."""
+    def response(self, omega: ArrayLike, error: complex = 0.0) -> ComplexArray:
+        """Return the data, joined by arcs; outside them, the nearest point.
+
+        An `error` on the unit circle moves it to the edge of what each resonance leaves open.
+        """
         omega = np.clip(np.asarray(omega, float).ravel(), self.omega[0], self.omega[-1])
-        return np.asarray(self.arcs.at(omega)[0] / (1j * omega) ** self.orders[:, :, None])
+        values = self.arcs.at(omega)[0]
+        if error:
+            values = values + error * self.arcs.resonance_errors(omega)
+        return np.asarray(values / (1j * omega) ** self.orders[:, :, None])
+
+    def more_points(self, omega: float) -> str:
+        """Name the band between the points on either side of `omega`, as a piece of advice."""
+        gap = int(np.clip(np.searchsorted(self.omega, omega), 1, len(self.omega) - 1))
+        return f"measure more points between {self.omega[gap - 1]:.4g} and {self.omega[gap]:.4g}"
 
     def points(self, band: tuple[float, float]) -> RealArray:
         """Return the measured frequencies within `band`."""

@@ -14,7 +14,6 @@ from robustdesign.analysis.peaks.aliases import covering_plant
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.budget import out_of_time
 from robustdesign.controllers.state_space import StateSpaceFamily
-from robustdesign.loop.frequencies import frequency_grid
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Requirement
 from robustdesign.loop.stability.check import sampled
@@ -23,6 +22,8 @@ from robustdesign.synthesis.integral_action import needed_integrators
 from robustdesign.synthesis.modal import ModalController, PoleRegion
 from robustdesign.synthesis.models import design_model, shifted
 from robustdesign.synthesis.problem import Criterion, DesignProblem, FourBlocks
+from robustdesign.systems.frequencies import frequency_grid
+from robustdesign.systems.measured.system import model_of
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 from robustdesign.tuning.goal import Goal, Trial
 from robustdesign.tuning.local.evaluator import UNUSABLE, TrialEvaluator
@@ -101,7 +102,10 @@ class FreeFormDesign:
         slowest = min(self._span[0], radius / 100)
         self.problem = DesignProblem(
             criteria,
-            [design_model(sampled(problem.open_loop, dt), 5) for problem in task.problems],
+            [
+                design_model(sampled(model_of(problem.open_loop), dt), 5)
+                for problem in task.problems
+            ],
             lambda controller: evaluator.instability(point_of(controller)) is None,
             PoleRegion(radius, slowest / 1000 if self.family.stable else None),
             (slowest, self._span[1]),
@@ -226,7 +230,7 @@ class FreeFormDesign:
         band = requirement.band_of(dt)
         features = np.append(requirement.problem.features, [-self._span[0], -self._span[1]])
         omega = frequency_grid(features[features != 0], band, _PER_DECADE)
-        if requirement.problem.open_loop.data is not None:
+        if requirement.problem.plant.data is not None:
             # Measurements are rough, and it is their own points that the figure is taken on.
             omega = requirement.problem.grid(dt=dt)
             omega = np.union1d(omega[:: 1 + len(omega) // _MOST_DATA_POINTS], omega[-1:])

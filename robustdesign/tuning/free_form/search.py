@@ -14,6 +14,7 @@ from typing import Any
 
 from robustdesign.controllers.state_space import MOST_STATES, StateSpaceFamily
 from robustdesign.synthesis.models import hidden_modes
+from robustdesign.systems.measured.system import model_of
 from robustdesign.tuning.execution.jobs import Job, Polish, Sample
 from robustdesign.tuning.free_form.design import design_of
 from robustdesign.tuning.free_form.jobs import Attempt, Recipe, Refine
@@ -121,7 +122,7 @@ class OrderSearch(Search):
             f": it has a mode at {mode.real:.4g}{f' ± {mode.imag:.4g}j' * bool(mode.imag)} that "
             f"{cause}."
             for problem in self.evaluator.task.problems
-            for mode, cause in hidden_modes(problem.open_loop)
+            for mode, cause in hidden_modes(model_of(problem.open_loop))
         ]
 
     def _climb(self, goal: Goal, lowest: int, top: int) -> None:

@@ -175,7 +175,7 @@ class TrialEvaluator:
                     self._requirements[path], controller, solver=self.solver, jobs=1, quick=True
                 )
                 # Aliases with no bound leave a goal nothing to lower, but fail a limit on RS.
-                covered = peak.beyond_band or peak
+                covered = peak.overall
                 if covered.upper == math.inf and self._requirements[path].kind != "rs":
                     covered = peak
                 found[path] = Checked(*map(float, (covered.upper, covered.omega, covered.lower)))

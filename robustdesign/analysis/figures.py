@@ -3,36 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from robustdesign.analysis.parameters import BoxFigure, has_real_blocks
+from robustdesign.analysis.parameters.figures import is_undivided_exact
 from robustdesign.analysis.peaks.growth import Growth
-from robustdesign.analysis.peaks.over_frequency import PeakBounds, find_peak
+from robustdesign.analysis.peaks.over_frequency import find_peak
 from robustdesign.analysis.perturbations import Perturbation
-from robustdesign.analysis.results import MuCurve
+from robustdesign.analysis.results import MuCurve, PeakAnalysis
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection
 from robustdesign.loop.closed_state_space import NoProof
 from robustdesign.loop.problem import Requirement
-from robustdesign.ssv import Block, MuBounds, Real, bound_gradient, mu
+from robustdesign.peak.boxes import Question
+from robustdesign.ssv import MuBounds, Real, bound_gradient, mu
 
 
-class Summit(Protocol):
+class Figure(Protocol):
     """A peak of mu that has been found. What explains it is worked out only when asked for."""
 
     @property
-    def peak(self) -> PeakBounds:
+    def peak(self) -> PeakAnalysis:
         """The bounds."""
 
     def curve(self) -> MuCurve:
         """Return both bounds over the band."""
-
-    def matrix_and_blocks(self) -> tuple[ComplexArray, Sequence[Block]] | None:
-        """Return the constant mu problem whose bound is the peak, if there is one."""
 
     def perturbation(self) -> Perturbation | None:
         """Return the perturbation behind the lower bound."""
@@ -43,28 +41,30 @@ class Summit(Protocol):
 
 def search_peak(
     loop: ClosedLoop, requirement: Requirement, band: tuple[float, float], growth: list[Growth]
-) -> Summit:
+) -> Figure:
     """Find the peak over `band`, dividing the ranges of any real parameters."""
     closed = loop.closed(requirement)
     unbounded = any(omega is None or band[0] <= omega <= band[1] for omega, _ in growth)
     if unbounded or not has_real_blocks(closed.generalized_plant):
-        return FrequencySummit(closed, find_peak(closed, band, growth))
+        return FrequencyFigure(closed, find_peak(closed, band, growth))
     try:
-        return BoxFigure(loop, requirement, band)
+        return BoxFigure(loop, requirement, band, lambda: find_peak(closed, band))
     except NoProof as cause:
-        peak = find_peak(closed, band, growth)
-        notes = (*peak.notes, f"The ranges of the parameters were not divided, because {cause}.")
-        # M then covers each uncertain delay by a disc, and leaves out the aliases of a parameter.
-        exact = all(isinstance(block, Real) for block in loop.problem.lft.blocks)
-        peak = peak._replace(notes=notes, lower=peak.lower * exact)
-        proved = peak.certified and not closed.generalized_plant.is_sampled_data
-        return FrequencySummit(closed, peak._replace(certified=proved))
+        peak = find_peak(closed, band)
+        # M then covers each uncertain delay by a disc, whose worst case is no plant.
+        peak = peak.but(
+            f"The ranges of the parameters were not divided, because {cause}.",
+            lower=peak.lower * all(isinstance(block, Real) for block in loop.problem.lft.blocks),
+            certified=peak.certified
+            and is_undivided_exact(loop, Question(share=1.0 if peak.upper <= 1 else None)),
+        )
+        return FrequencyFigure(closed, peak)
 
 
-class FrequencySummit:
-    """A `Summit` of the bounds on mu of M as it stands."""
+class FrequencyFigure:
+    """A `Figure` from the bounds on mu of M as it stands."""
 
-    def __init__(self, closed: Interconnection, peak: PeakBounds) -> None:
+    def __init__(self, closed: Interconnection, peak: PeakAnalysis) -> None:
         self._closed, self._generalized, self.peak = closed, closed.generalized_plant, peak
 
     def curve(self) -> MuCurve:
@@ -76,10 +76,6 @@ class FrequencySummit:
         usable = np.isfinite(matrices).all(axis=(0, 1))
         bounds = mu(matrices[:, :, usable], self._generalized.blocks, loop.solver, jobs=loop.jobs)
         return MuCurve(omega=omega[usable], upper=bounds.upper, lower=bounds.lower)
-
-    def matrix_and_blocks(self) -> tuple[ComplexArray, Sequence[Block]] | None:
-        """Return M at the peak, and its blocks."""
-        return None if self.peak.matrix is None else (self.peak.matrix, self._generalized.blocks)
 
     def perturbation(self) -> Perturbation | None:
         """Return the perturbation behind the lower bound."""
@@ -106,7 +102,7 @@ class FrequencySummit:
     def _witness(self) -> tuple[float, MuBounds, ComplexArray | None] | None:
         """A frequency at the peak, the bounds there, and a Delta that a real system can equal."""
         loop, parts = self._closed.loop, self._generalized.parts
-        omega, matrix, delta = self.peak.omega, self.peak.matrix, self.peak.delta
+        omega, matrix, delta = self.peak.omega, self.peak.evidence.matrix, self.peak.evidence.delta
         at_end = omega in loop.whole and delta is not None and self.peak.lower > 0
         if matrix is None or (at_end and not Perturbation.of(parts, omega, matrix, delta).is_real):
             # A real system is real at the ends of the axis, so a complex witness moves inward.
