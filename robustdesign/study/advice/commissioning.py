@@ -29,6 +29,7 @@ from robustdesign.study.handover import as_typed_in
 from robustdesign.study.records.advice import Commissioning
 from robustdesign.study.records.results import ControllerResult
 from robustdesign.study.setup import Setup
+from robustdesign.systems.measured.system import model_of
 
 # Peaks of the sensitivity that call for care and that rule a loop out. They leave gain margins of
 # 1.67 and 1.25. A study's own `peak` may be passed by a quarter before that rules the loop out.
@@ -320,7 +321,7 @@ def _on_peak(place: str, peak: float) -> str:
 
 def _is_unstable(problem: Problem) -> bool:
     """Whether the plant runs away by itself; an integrator does not."""
-    poles, dt = problem.open_loop.poles(), problem.dt
+    poles, dt = model_of(problem.open_loop).poles(), problem.dt
     growth = np.abs(poles) - 1 if dt else poles.real
     return bool((growth > 1e-7 * np.abs(poles).max(initial=0.0)).any())
 
