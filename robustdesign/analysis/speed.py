@@ -1,10 +1,10 @@
 """How fast a loop is, and whether it recovers from a load, with no simulation.
 
-A step of load at the plant's inputs gives the error ``H/s``, with ``H = S G``. It leaves an offset
-unless H(0) is 0. Otherwise the area under the error is about the peak of ``|H|/omega``, and its
-height about the peak of ``|H|``, so their ratio is the time that the error lasts. In a loop with
-enough integral action that is two to four times 1/bandwidth. It is far more where the integral
-time is much too long, or cancels a slow lag of the plant.
+A step of load, at the plant's inputs or behind an inner loop, gives the error ``H/s``; for one loop
+``H = S G``. It leaves an offset unless H(0) is 0. Otherwise the area under the error is about the
+peak of ``|H|/omega``, and its height about the peak of ``|H|``, so their ratio is the time that the
+error lasts. In a loop with enough integral action that is two to four times 1/bandwidth. It is far
+more where the integral time is much too long, or cancels a slow lag of the plant.
 """
 
 from __future__ import annotations
@@ -15,13 +15,17 @@ import numpy as np
 
 from robustdesign.analysis.results import Speed
 from robustdesign.common.arrays import RealArray
+from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop, MeasuredLoop
+from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
 
 _HALF_POWER = 0.5**0.5
 # An error that lasts this many times 1/bandwidth is a long tail.
 _LONG = 10.0
 # An offset below this share of the largest error is not worth a word.
 _SMALL_OFFSET = 0.05
+# A step is followed for this many times 1/bandwidth.
+_SETTLED = 50.0
 
 
 def find_speeds(loop: ClosedLoop) -> dict[str, Speed]:
@@ -59,6 +63,18 @@ def _speed(omega: RealArray, sensitivity: RealArray, error: RealArray) -> Speed:
     recovery = float((share / omega).max())
     long_tail = _LONG < recovery * bandwidth < math.inf
     return Speed(bandwidth=bandwidth, recovery_time=recovery, long_tail=long_tail)
+
+
+def step_duration(problem: Problem, controller: Controller) -> float:
+    """Return a time within which most loops have settled after a step: ample, and only a guess."""
+    omega = problem.with_band(ALL_FREQUENCIES).grid(controller)
+    with np.errstate(all="ignore"):
+        open_loop = problem.peaks["T"].generalized_plant(controller.dt).on_grid(omega)
+        follows = np.abs(np.diagonal(open_loop.matrix(controller.response(omega)))).T
+    follows = np.nan_to_num(follows, posinf=0.0)
+    # Each output's loop acts up to where its T falls to half.
+    reach = min(omega[row >= row.max() / 2].max() for row in follows)
+    return float(_SETTLED / reach + 4 * problem.plant.system.delays.max(initial=0.0))
 
 
 def speed_notes(speeds: dict[str, Speed]) -> list[str]:

@@ -125,6 +125,12 @@ class ControllerFamily(ABC):
         return {}
 
     @property
+    def integral_times(self) -> tuple[str, ...]:
+        """The parameters that are integral times, so that a large one means no integral action."""
+        names = (f"ti{loop.label}" for loop in self.pid_loops)
+        return tuple(name for name in names if name in self.parameters)
+
+    @property
     def is_synthesized(self) -> bool:
         """Whether the tuner finds the whole controller by synthesis, and not by a search."""
         return False
@@ -151,6 +157,20 @@ class ControllerFamily(ABC):
                 missing[0],
             )
         return starts[0] | stated
+
+    def starting_values(self) -> dict[str, float]:
+        """Return `values`; a parameter that has neither a value nor a rule has its typical size."""
+        start = next(iter(self.starts()), None) or self.generic_values(1.0)
+        return start | {n: p.value for n, p in self.parameters.items() if p.value is not None}
+
+    def generic_values(self, share: float = 0.6) -> dict[str, float]:
+        """Return values with which no path vanishes by chance: that share of each typical size."""
+        values = {}
+        for name, parameter in self.parameters.items():
+            low, high = parameter.bounds
+            typical = share * (parameter.scale or 1.0) * (1 if high > 0 else -1)
+            values[name] = typical if low <= typical <= high else low + share / 2 * (high - low)
+        return values
 
     def starts(self) -> list[dict[str, float]]:
         """Return starting points from the plant, best first, complete and within the bounds."""

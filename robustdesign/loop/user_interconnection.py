@@ -28,7 +28,7 @@ from robustdesign.loop.hidden_modes import (
     without_hidden_modes,
 )
 from robustdesign.loop.problem import Problem, RequirementKind
-from robustdesign.loop.standard_loop import wire_unweighted
+from robustdesign.loop.standard_wiring import wire_unweighted
 from robustdesign.numerics.spectra import unmatched
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.plant import Plant

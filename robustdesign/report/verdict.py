@@ -10,13 +10,12 @@ from robustdesign.study.advice.standing import (
     Finding,
     Grade,
     load_flaws,
-    overall,
     specified_of,
     standing,
     standing_on,
 )
 from robustdesign.study.records.advice import Advice
-from robustdesign.study.records.designs import FrontDesign, RoundedSettings
+from robustdesign.study.records.designs import Condition, FrontDesign, RoundedSettings
 
 
 def findings(result: ControllerResult, results: Results) -> list[Finding]:
@@ -39,6 +38,7 @@ def findings(result: ControllerResult, results: Results) -> list[Finding]:
             found.append(
                 Finding(state.grade, f"On {plant}: {state.claim}.", _figures([loop], results))
             )
+    found += map(_condition, result.conditions.values())
     found += load_flaws(result)
     if result.tuning is not None and not result.tuning.feasible:
         found.append(Finding("bad", "Tuning missed its aim.", " ".join(result.tuning.notes)))
@@ -99,7 +99,7 @@ def _figures(loops: list[LoopAnalysis], results: Results) -> str:
         evidence = next((kind for kind in kinds if kind != "proved"), "proved")
         parts.append(f"tolerates {tolerated} of the stated uncertainty ({evidence})")
     for name in loops[0].rp:
-        parts.append(f"RP {name} {mu_value(max(overall(loop.rp[name]).upper for loop in loops))}")
+        parts.append(f"RP {name} {mu_value(max(loop.rp[name].overall.upper for loop in loops))}")
     if peaks := [loop.peaks["S"].upper for loop in loops if "S" in loop.peaks]:
         parts.append(f"peak of S {number(max(peaks), 3)}")
     return sentence("; ".join(parts))
@@ -112,7 +112,7 @@ def _cause(loop: LoopAnalysis) -> str:
 def _evidence(figure: PeakAnalysis) -> str:
     if figure.on_data:
         return "on the measured data"
-    return "proved" if figure.certified and overall(figure).certified else "searched, not proved"
+    return "proved" if figure.certified and figure.overall.certified else "searched, not proved"
 
 
 def labelled_figures(result: LoopAnalysis) -> dict[str, PeakAnalysis]:
@@ -143,7 +143,7 @@ def _robust_stability(result: LoopAnalysis, rs: PeakAnalysis, time_unit: str) ->
 
 def _specification(name: str, result: LoopAnalysis, results: Results) -> Finding:
     rp, subject = result.rp[name], f"Specification {name}"
-    evidence, upper = _evidence(rp), overall(rp).upper
+    evidence, upper = _evidence(rp), rp.overall.upper
     value = f"RP is {mu_value(upper)}"
     if rp.unbounded:
         within = f" Within the band {value}." if math.isfinite(rp.upper) else ""
@@ -163,6 +163,19 @@ def _specification(name: str, result: LoopAnalysis, results: Results) -> Finding
     if results.has_uncertainty and nominal.lower >= 1:
         cause = f", and even the nominal plant misses it (NP {mu_value(nominal.upper)})"
     return Finding("bad", f"{subject} is not met.", f"{value}{cause}.{worst}")
+
+
+def _condition(condition: Condition) -> Finding:
+    subject, evidence = (
+        f"Specification {condition.performance}",
+        "" if condition.certified else " (not proved)",
+    )
+    share = f"{condition.text} is {number(condition.upper, 3)} times its limit{evidence}"
+    if condition.upper < 1:
+        return Finding("good", f"{subject} holds further:", f"{share}.")
+    if condition.lower < 1:
+        return Finding("caution", f"{subject} is undecided:", f"at most, {share}.")
+    return Finding("bad", f"{subject} is not met:", f"{share}.")
 
 
 def _worst_gain(rp: PeakAnalysis, time_unit: str) -> str:

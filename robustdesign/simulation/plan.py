@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -76,19 +76,19 @@ class Plan:
     """
 
     duration: float
-    setpoints: Mapping[str, Sequence[Signal]]
-    disturbances: Mapping[str, Sequence[Signal]]
-    inputs: Mapping[str, Sequence[Signal]]
-    noise: Mapping[str, Noise]
-    actuators: Mapping[str, Actuator]
-    antiwindup: bool
-    plant: str
-    worst_of: str | None
-    input_gains: Sequence[float] | None
-    parameters: Mapping[str, float]
-    samples: int
-    seed: int
-    score_from: float
-    settling_percent: float
-    reference: str | None
-    effort_weight: float
+    setpoints: Mapping[str, Sequence[Signal]] = field(default_factory=dict)
+    disturbances: Mapping[str, Sequence[Signal]] = field(default_factory=dict)
+    inputs: Mapping[str, Sequence[Signal]] = field(default_factory=dict)
+    noise: Mapping[str, Noise] = field(default_factory=dict)
+    actuators: Mapping[str, Actuator] = field(default_factory=dict)
+    antiwindup: bool = True
+    plant: str = "nominal"
+    worst_of: str | None = None
+    input_gains: Sequence[float] | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    samples: int = 0
+    seed: int = 0
+    score_from: float = 0.0
+    settling_percent: float = 2.0
+    reference: str | None = None
+    effort_weight: float = 0.25

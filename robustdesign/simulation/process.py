@@ -12,11 +12,11 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.controllers import Controller
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.loop.stability.result import Stability
-from robustdesign.numerics.spectra import reach
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.plant import Plant
 from robustdesign.plants.selection import signal_order
 from robustdesign.simulation.plan import Actuator
+from robustdesign.systems.operations.connections import driven_by
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 
@@ -198,12 +198,7 @@ def _driven_by_inputs(system: LinearSystem, count: int) -> LinearSystem:
     if system.n_inputs == count:
         return system
     part, outputs = system[:, :count], system.n_outputs
-    n = part.n_states
-    feeds = np.block([[part.a, part.b], [part.c[outputs:], part.d[outputs:]]]) != 0
-    entered = feeds[:, n : n + count].any(axis=1)
-    inside = np.delete(feeds, np.s_[n : n + count], axis=1)
-    reached = np.asarray(reach(inside)[:, entered].any(axis=1))
-    channels = np.flatnonzero(reached[n:])
+    channels = np.flatnonzero(driven_by(system, slice(count))[system.n_states :])
     rows, columns = np.r_[:outputs, outputs + channels], np.r_[:count, count + channels]
     b, c, d = part.b[:, columns], part.c[rows], part.d[rows][:, columns]
     return replace(part, b=b, c=c, d=d, delays=part.delays[channels]).minimal()

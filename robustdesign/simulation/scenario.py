@@ -20,11 +20,12 @@ from robustdesign.simulation.comparison import compared
 from robustdesign.simulation.experiment import Experiment
 from robustdesign.simulation.generalized import GeneralizedProcess
 from robustdesign.simulation.loop_diagram import Control, near_rest, sample_time_of
-from robustdesign.simulation.plan import Plan
+from robustdesign.simulation.plan import Actuator, Plan, Signal
 from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import Curves, RandomRuns, Response, Spread
 
 _DRAWN_SAMPLES = 20
+_QUICK_SAMPLES = 50_000
 
 
 class Scenario:
@@ -238,6 +239,25 @@ class Scenario:
             if not (self.needs_analysis or self._is_nominal):
                 raise InputError("applies only to the nominal and the worst plant")
             return find_name(self.plan.worst_of, [*self._problem.performance_names, "rs"], "figure")
+
+
+def linear_steps(
+    problem: Problem,
+    group: str,
+    sizes: Mapping[str, float],
+    actuators: Mapping[str, Actuator],
+    duration: float,
+    dt: float,
+) -> Scenario:
+    """Return steps of some "setpoints", "inputs" or "disturbances", on the linear model.
+
+    For a controller with sample time `dt`, the run is cut to a number of samples that is quick.
+    """
+    steps: dict[str, Any] = {group: {name: [Signal(step=size)] for name, size in sizes.items()}}
+    plan = Plan(
+        duration=min(duration, _QUICK_SAMPLES * dt or duration), actuators=actuators, **steps
+    )
+    return Scenario(plan, problem.with_plant(replace(problem.plant, nonlinear=None)))
 
 
 def _stated_process(

@@ -5,21 +5,25 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from robustdesign.analysis import LoopAnalysis
-from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.common.budget import out_of_time
 from robustdesign.common.errors import InputError
-from robustdesign.controllers import Controller, ControllerFamily
+from robustdesign.controllers import ControllerFamily
 from robustdesign.controllers.family import PidLoop
 from robustdesign.controllers.pid.control_system import Form, PidBlock, rounded
 from robustdesign.controllers.pid.elements import Pid
 from robustdesign.simulation import Scenario
 from robustdesign.study.format.control_system import form_of, with_blocks
 from robustdesign.study.format.scenarios import ScenarioTable
-from robustdesign.study.records.designs import BlockSettings, FrontDesign, RoundedSettings
+from robustdesign.study.records.designs import (
+    BlockSettings,
+    FrontDesign,
+    JudgedLoop,
+    RoundedSettings,
+)
 from robustdesign.study.setup import Setup
 from robustdesign.tuning import Pareto
 
-Analyzer = Callable[[Controller], SetAnalysis]
+Analyzer = Callable[[ControllerFamily, Mapping[str, float]], JudgedLoop]
 
 # A step is followed for this many times the reciprocal of the loop's bandwidth.
 _SETTLED = 8.0
@@ -62,7 +66,7 @@ def rounded_settings(
     if out_of_time():
         raise InputError("the time limit was reached before they could be checked")
     typed_in, form, blocks, others = as_typed_in(setup, name, values)
-    found, exact = analyze(typed_in.build(typed_in.values())), family.build(values).settings
+    found, exact = analyze(typed_in, typed_in.values()), family.build(values).settings
     return RoundedSettings(
         **dict(found) | {"sensitivities": None},
         form=form,
@@ -103,7 +107,7 @@ def front_designs(setup: Setup, name: str, front: Pareto, analyze: Analyzer) -> 
     family, points = setup.structures[name], front.points
     if len(points) < 2:
         return []
-    ends = [analyze(family.build(point.parameters)) for point in (points[0], points[-1])]
+    ends = [analyze(family, point.parameters) for point in (points[0], points[-1])]
     if _fragility(ends[0]) > _fragility(ends[1]):
         points = points[::-1]
     experiment, scenario = _experiment(setup, name, ends)
@@ -116,7 +120,7 @@ def front_designs(setup: Setup, name: str, front: Pareto, analyze: Analyzer) -> 
             settings = None
         curves = None
         if scenario is not None:
-            analysis = analyze(family.build(values)) if scenario.needs_analysis else None
+            analysis = analyze(family, values) if scenario.needs_analysis else None
             curves = scenario.run(family, values, analysis).curves
         designs.append(
             FrontDesign(
@@ -135,7 +139,7 @@ def _fragility(loop: LoopAnalysis) -> tuple[float, float]:
     return -loop.tolerated_percent, loop.peaks["S"].upper if "S" in loop.peaks else 0.0
 
 
-def _experiment(setup: Setup, name: str, ends: list[SetAnalysis]) -> tuple[str, Scenario | None]:
+def _experiment(setup: Setup, name: str, ends: list[JudgedLoop]) -> tuple[str, Scenario | None]:
     for key, scenario in setup.scenarios.items():
         return f"Scenario {key}", scenario
     if setup.table.interconnection:  # A generalised plant has no set point.

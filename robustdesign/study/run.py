@@ -12,22 +12,24 @@ from pathlib import Path
 import numpy as np
 
 from robustdesign.analysis import analyze_loop
-from robustdesign.analysis.plant_set import SetAnalysis, analyze_plant_set
+from robustdesign.analysis.plant_set import analyze_plant_set
 from robustdesign.common.budget import out_of_time, until
 from robustdesign.common.errors import InputError, at, in_file
 from robustdesign.common.names import find_name
-from robustdesign.controllers import Controller
+from robustdesign.controllers import ControllerFamily
 from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.ssv import Complex, mu
 from robustdesign.study.advice.choice import advise
 from robustdesign.study.advice.commissioning import commission
+from robustdesign.study.conditions import judged_conditions
 from robustdesign.study.fingerprint import fingerprint
 from robustdesign.study.format.tuning import TuningTable
 from robustdesign.study.handover import Analyzer, front_designs, rounded_settings
 from robustdesign.study.model_notes import model_notes
 from robustdesign.study.precompile import compiling_ahead
 from robustdesign.study.records.controller import ControllerRecord
+from robustdesign.study.records.designs import JudgedLoop
 from robustdesign.study.records.published import compare
 from robustdesign.study.records.results import NO_CONTROLLER, ControllerResult, Results, Signals
 from robustdesign.study.setup import Setup, completed_values
@@ -194,7 +196,8 @@ def _with_final_statuses(results: Results, tasks: Sequence[Task], cut_short: boo
     for task in tasks:
         result = controllers[task.name]
         assert result.tuning is not None
-        tuning = confirmed(result.tuning, task, result, result.scenarios, cut_short)
+        implied = {path: condition.upper for path, condition in result.conditions.items()}
+        tuning = confirmed(result.tuning, task, result, result.scenarios, implied, cut_short)
         controllers[task.name] = result.model_copy(update={"tuning": tuning})
     return results.model_copy(update={"controllers": controllers})
 
@@ -293,13 +296,21 @@ def _evaluate(
 
 
 def _analyze(
-    setup: Setup, name: str, solver: str, jobs: int | None, controller: Controller
-) -> SetAnalysis:
+    setup: Setup,
+    name: str,
+    solver: str,
+    jobs: int | None,
+    family: ControllerFamily,
+    values: Mapping[str, float],
+) -> JudgedLoop:
+    controller = family.build(values)
     loop = analyze_loop(setup.problem, controller, solver=solver, jobs=jobs)
     others = analyze_plant_set(
         setup.problem, controller, loop, setup.held_on(name), solver=solver, jobs=jobs
     )
-    return SetAnalysis(**dict(loop) | others)
+    found = JudgedLoop(**dict(loop) | others)
+    conditions = judged_conditions(setup.problem, family, values, found, solver, jobs)
+    return found.model_copy(update={"conditions": conditions})
 
 
 def _controller_result(
@@ -307,7 +318,7 @@ def _controller_result(
 ) -> ControllerResult:
     structure = setup.structures[name].sized_for(values)
     controller = structure.build(values)
-    loop = analyze(controller)
+    loop = analyze(structure, values)
     causes = structure.explain_instability() if loop.stable is False else ()
     notes, rounded = [*causes, *loop.notes, *setup.problem.notes, *controller.notes], None
     notes += model_notes(setup)

@@ -163,7 +163,11 @@ class Setup:
     def _task(self, name: str) -> Task:
         with at("controllers", name):
             goal = self.table.controllers[name].goal
-            return Task(name, self.problem, self.structures[name], self.scenarios, **dict(goal))
+            valves = by_known_name(self.table.actuators, self.problem.design_plant.inputs, "input")
+            keys: dict[str, Any] = dict(goal) | {
+                "lags": {key: valve.lag for key, valve in valves.items()}
+            }
+            return Task(name, self.problem, self.structures[name], self.scenarios, **keys)
 
 
 def completed_values(structure: ControllerFamily, given: Mapping[str, float]) -> dict[str, float]:

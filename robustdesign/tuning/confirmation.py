@@ -21,8 +21,6 @@ _STALE = (
     "Trials from the journal do not fit this study: move the journal away, or choose another "
     "output folder, and tune again."
 )
-# The search's own notes on its status begin so, or hold this.
-_OF_THE_STATUS = ("No controller found meets", "for every stable controller found")
 
 
 def confirmed(
@@ -30,6 +28,7 @@ def confirmed(
     task: Task,
     analysis: SetAnalysis,
     responses: Mapping[str, Response],
+    conditions: Mapping[str, float],
     cut_short: bool = False,
 ) -> Tuning:
     """Return `tuning` with the status, limits and value that the final analysis shows.
@@ -50,7 +49,12 @@ def confirmed(
     if trusted:
         return tuning
 
-    figures = {path: _figure(task, path, analysis, responses) for path in task.goal.paths}
+    figures = {
+        path: conditions.get(path, math.nan)
+        if path in task.implied
+        else _figure(task, path, analysis, responses)
+        for path in task.goal.paths
+    }
     figures = {path: figure for path, figure in figures.items() if not math.isnan(figure)}
     limits = [_rechecked(limit, task, figures) for limit in tuning.limits]
     changes: dict[str, Any] = {"limits": limits}
@@ -101,8 +105,13 @@ def _rechecked(limit: Limit, task: Task, figures: Mapping[str, float]) -> Limit:
     return limit.model_copy(update={"value": figure, "met": excess <= 0})
 
 
+def _notes_on_status(tuning: Tuning) -> int:
+    """Count the notes that a search puts first: one for each miss, or one on an infinite figure."""
+    return 1 if tuning.status == "unbounded" else len(tuning.broken)
+
+
 def _revised(tuning: Tuning, status: str, note: str, changes: Mapping[str, Any]) -> Tuning:
-    kept = [old for old in tuning.notes if not any(mark in old for mark in _OF_THE_STATUS)]
+    kept = tuning.notes[_notes_on_status(tuning) :]
     advice = [_STALE] if tuning.resumed and status != "feasible" else []
     verdict = {"status": status, "feasible": status == "feasible", "notes": [note, *advice, *kept]}
     return tuning.model_copy(update={**changes, **verdict})

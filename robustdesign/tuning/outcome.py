@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any, Literal
 
+from robustdesign.tuning.finishing.steps import finish
+from robustdesign.tuning.finishing.unseen import back_at_the_start
 from robustdesign.tuning.free_form.notes import notes_on_synthesis
 from robustdesign.tuning.free_form.search import OrderSearch
-from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Goal, Trial
+from robustdesign.tuning.goal import FEASIBLE, INFEASIBLE, UNBOUNDED, Goal, Trial
+from robustdesign.tuning.local.evaluator import TrialEvaluator
 from robustdesign.tuning.results import Improvement, Limit, Pareto, Tuning
 from robustdesign.tuning.rounds import Search
 from robustdesign.tuning.task import Task
@@ -21,11 +24,16 @@ _STATUSES: tuple[Literal["feasible", "infeasible", "unbounded"], ...] = (
 )
 
 
-def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning:
-    """Return the record of the best checked trial of a search that has ended."""
+def summarize(search: Search, pareto: Pareto | None, notes: list[str], deadline: float) -> Tuning:
+    """Return the record of the best checked trial of a search that has ended, once finished."""
     goal, space = search.evaluator.task.goal, search.evaluator.space
-    best = search.best(goal)
+    best, finished = search.best(goal), None
     notes = notes + _notes_on_search(search, pareto)
+    if best is not None and not isinstance(search, OrderSearch):
+        finished = finish(search.evaluator, best, deadline)
+        best, notes = finished.best, notes + finished.notes
+        if pareto and finished.unseen:
+            pareto = _without_chance(pareto, search.evaluator)
     effort: dict[str, Any] = {
         "goal": list(goal.scales),
         "trials": len(search.trials),
@@ -47,20 +55,23 @@ def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning
         return Tuning(
             status="unstable", feasible=False, parameters=None, value=None, notes=notes, **effort
         )
-    kind = goal.rank(best)[0]
-    limits = _limits(goal, best)
-    on_bound = space.on_bound(best.point)
-    notes = _notes_on_goal(goal, best, limits) + notes
+    limits = _limits(goal, best) + (finished.limits if finished else [])
+    kind = max(goal.rank(best)[0], FEASIBLE if all(each.met for each in limits) else INFEASIBLE)
+    unseen = finished.unseen if finished else []
+    on_bound = {
+        name: side for name, side in space.on_bound(best.point).items() if name not in unseen
+    }
+    task = search.evaluator.task
+    notes = _notes_on_goal(task, best, limits) + notes
     if on_bound:
         sides = ", ".join(f"{name} ({side})" for name, side in on_bound.items())
-        idle = any(name.startswith("ti") and side == "max" for name, side in on_bound.items())
+        idle = any(on_bound.get(name) == "max" for name in task.family.integral_times)
         advice = (
             "The goal gains nothing from integral action, so it does not ask to reject loads."
             if idle
             else "A wider range may give a better design."
         )
         notes.append(f"On a bound: {sides}. {advice}")
-    task = search.evaluator.task
     binding = _binding(goal, best) if len(task.problems) > 1 else []
     plants = list(dict.fromkeys(_plant_of(task, path) for path in binding))
     if plants:
@@ -83,6 +94,15 @@ def summarize(search: Search, pareto: Pareto | None, notes: list[str]) -> Tuning
         notes=notes,
         **effort,
     )
+
+
+def _without_chance(pareto: Pareto, evaluator: TrialEvaluator) -> Pareto:
+    """Put what the two quantities do not see back at its start, in each design of a front."""
+    space, points = evaluator.space, []
+    for design in pareto.points:
+        settled = back_at_the_start(evaluator, Trial(space.point_of(design.parameters)))[0]
+        points.append(design.model_copy(update={"parameters": space.values(settled.point)}))
+    return pareto.model_copy(update={"points": points})
 
 
 def _binding(goal: Goal, trial: Trial) -> list[str]:
@@ -124,23 +144,24 @@ def _history(goal: Goal, trials: list[Trial], best: Trial) -> list[Improvement]:
     history: list[Improvement] = []
     if goal.rank(best)[0] != FEASIBLE or not goal.scales:
         return history
-    for number, trial in enumerate(trials, start=1):
+    for number, trial in enumerate([*trials, best], start=1):
         kind, value = goal.rank(trial)
         # A value below the best checked one is a peak that the grid missed.
         counts = kind == FEASIBLE and value >= goal.rank(best)[1]
         if counts and (not history or value < history[-1].value):
-            history.append(Improvement(trial=number, value=value))
+            history.append(Improvement(trial=min(number, len(trials)), value=value))
     return history
 
 
-def _notes_on_goal(goal: Goal, best: Trial, limits: list[Limit]) -> list[str]:
+def _notes_on_goal(task: Task, best: Trial, limits: list[Limit]) -> list[str]:
+    goal = task.goal
     if goal.rank(best)[0] == UNBOUNDED:
         infinite = [path for path in best.unbounded if path in goal.paths]
         return [
             f"{', '.join(infinite)} is infinite for every stable controller found; the parameters "
             "are the best on a finite grid. Give the controller the integral action or roll-off "
             "that the weights ask for, or state a [frequency] band."
-            if not infinite[0].startswith("scenarios.")
+            if task.quantities[infinite[0]].kind != "index"
             else f"{', '.join(infinite)} has no value for any stable controller found: "
             "the run diverges, or does not settle within its duration."
         ]

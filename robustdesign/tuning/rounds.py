@@ -67,7 +67,8 @@ class Search(ABC):
         self._earlier = journal.earlier if journal else {}
         self._report = report
         self._tasks_left = tasks_left
-        self._tag = f"{seed}"
+        # A journal's trials from before there were conditions lack their figures, so keys differ.
+        self._tag = f"{seed}" + " with conditions" * bool(evaluator.task.implied)
 
     def best(self, goal: Goal) -> Trial | None:
         """Return the best checked trial, the earliest of equals."""

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 Progress = Callable[[str, int, int, float | None], None]
 
+# The share of a time limit that is kept for finishing a goal in plain terms.
+_FINISHING = 0.25
+
 
 def tune_tasks(
     tasks: Sequence[Task],
@@ -122,14 +125,15 @@ def tune_tasks(
 
             tasks_left = len(tasks) - len(outcomes)
             deadline = time.time() + (end - time.time()) / tasks_left
+            ending = time.time() + (deadline - time.time()) * (1 - _FINISHING * bool(task.plain))
             kind = OrderSearch if isinstance(evaluator.space, MatrixSpace) else GlobalSearch
-            search = kind(evaluator, workers, journal, int(seed), deadline, tasks_left, report)
+            search = kind(evaluator, workers, journal, int(seed), ending, tasks_left, report)
             with until(deadline + PROOF_GRACE):
                 search.optimize(task.goal, trials)
                 pareto = trace_front(search, pareto_points, trials) if task.tradeoff else None
                 search.planned = search.done
                 report(search)
-                outcomes[task.name] = summarize(search, pareto, notes)
+                outcomes[task.name] = summarize(search, pareto, notes, deadline)
     return outcomes
 
 

@@ -15,7 +15,7 @@ from typing import Any
 from robustdesign.tuning.execution.jobs import CUT, Confirm, Job, Polish, Sample
 from robustdesign.tuning.explore import choose_starts, propose
 from robustdesign.tuning.goal import FEASIBLE, Goal, Rank, Trial, beats
-from robustdesign.tuning.local.descent import CAPTURE, Rivals
+from robustdesign.tuning.local.descent import CAPTURE, Incumbents
 from robustdesign.tuning.rounds import Search
 
 _SAMPLES_PER_POLISH = 4
@@ -83,7 +83,7 @@ class GlobalSearch(Search):
         key = self._key("polish", goal, start.key)
         optima = tuple(self._optima[repr(goal)][-_REMEMBERED_OPTIMA:])
         return Polish(
-            key, goal, start, Rivals(self._mark(goal), optima), frequencies, self.deadline
+            key, goal, start, Incumbents(self._mark(goal), optima), frequencies, self.deadline
         )
 
     def run_round(self, jobs: Sequence[Job], goal: Goal, samples: int = 0) -> list[Trial]:
@@ -117,9 +117,9 @@ class GlobalSearch(Search):
                 is_open = trial.instability is None and not trial.checked
                 if is_open and has_room and beats(goal.rank(trial), mark, _WORTHWHILE):
                     key = self._key("confirm", trial.key)
-                    rivals = Rivals(mark)
+                    incumbents = Incumbents(mark)
                     jobs[place] = Confirm(
-                        key, goal, trial, rivals, trial.frequencies, self.deadline
+                        key, goal, trial, incumbents, trial.frequencies, self.deadline
                     )
             found = self._gather([job.key for job in jobs.values()], jobs.values(), counted=False)
             for place, job in jobs.items():

@@ -1,17 +1,20 @@
 """One controller to tune, with every name in its goal resolved."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import find_name, match_name
-from robustdesign.controllers import ControllerFamily
+from robustdesign.controllers import ControllerFamily, Parameter
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
+from robustdesign.loop.standard_loop import plain_terms_of
 from robustdesign.simulation import Response, Scenario
-from robustdesign.tuning.fastest import fastest_goal
 from robustdesign.tuning.goal import Goal
+from robustdesign.tuning.plain.conditions import conditions_of, further_loads
+from robustdesign.tuning.plain.fastest import RP_LIMIT, fastest_goal
 
 MOST_FREE_PARAMETERS = 400
 LOW_FREQUENCY = "low_frequency_sensitivity"
@@ -30,12 +33,18 @@ class Quantity:
         The name of a scenario.
     index : tuple of str
         The keys that lead to a figure in the scenario's response.
+    scenario : Scenario or None
+        The one that `source` names.
+    part : ControllerFamily or None
+        The inner loop that closes `requirement`, if the whole controller does not.
     """
 
     kind: Literal["peak", "low_frequency", "index"]
     requirement: Requirement | None = None
     source: str = ""
     index: tuple[str, ...] = ()
+    scenario: Scenario | None = None
+    part: ControllerFamily | None = None
 
 
 class Task:
@@ -45,6 +54,8 @@ class Task:
     ----------
     minimize, limits, targets, tradeoff, plants
         As in a study file, with each quantity spelled as the user typed it.
+    lags : mapping of float
+        Of the actuators, by input. Only a limit on the overshoot counts them.
 
     Attributes
     ----------
@@ -58,6 +69,10 @@ class Task:
         All that the goal speaks of, by path.
     problems : list of Problem
         One for each plant that the controller must stabilise; the study's own is the first.
+    plain : list of str
+        The performances in plain terms that the goal speaks of.
+    implied : list of str
+        The paths of the figures that those have added to the goal, for this controller's structure.
     """
 
     def __init__(
@@ -72,7 +87,9 @@ class Task:
         targets: Mapping[str, float] | None = None,
         tradeoff: Sequence[str] = (),
         plants: Sequence[str] = (),
+        lags: Mapping[str, float] | None = None,
     ) -> None:
+        self.lags = lags or {}
         self.name = name
         self.problem = problem
         self.family = family
@@ -116,17 +133,57 @@ class Task:
         limits = dict.fromkeys(stability, 1.0) | limits
         limits = {path: limit for path, limit in limits.items() if limit < math.inf}
         lowered = [on for path in lowered for on in self.on_each(path)]
-        self.goal = Goal(dict.fromkeys(lowered, 1.0), limits, targets)
+        self.goal = self._spelled_out(Goal(dict.fromkeys(lowered, 1.0), limits, targets))
         traded = [on for path in self.tradeoff for on in self.on_each(path)]
         self.quantities = {path: known[path] for path in (*self.goal.paths, *traded)}
         limited = {q.requirement.problem.name for q in self.quantities.values() if q.requirement}
         others = [p for p in problem.others.values() if p in self._held or p.name in limited]
         self.problems = [problem, *others]
-        self.scenarios = {
-            name: scenario
-            for name, scenario in (scenarios or {}).items()
-            if any(q.kind == "index" and q.source == name for q in self.quantities.values())
+
+    @property
+    def scenarios(self) -> dict[str, Scenario]:
+        """Those that the goal speaks of, by name."""
+        return {q.source: q.scenario for q in self.quantities.values() if q.scenario}
+
+    def _spelled_out(self, goal: Goal) -> Goal:
+        """Add what each performance in plain terms implies for this structure, on each plant."""
+        scales, limits = dict(goal.scales), dict(goal.limits)
+        self.plain: list[str] = []
+        for name in plain_terms_of(self.problem):
+            for problem in (self.problem, *self._held):
+                rp, speed = problem.rp[name].path, problem.load_errors.get(name)
+                is_fastest = speed is not None and speed.path in goal.scales
+                if rp not in goal.paths:
+                    continue
+                # The lowest peak alone asks for no speed at all, so there is none to keep.
+                if problem is self.problem and (is_fastest or speed is None):
+                    self.plain.append(name)
+                held = conditions_of(problem, self.family, name)
+                loads = further_loads(problem, self.family, name) if is_fastest else {}
+                limits |= dict.fromkeys(held, max(RP_LIMIT, goal.limits.get(rp, 0.0)))
+                scales |= dict.fromkeys(loads, 1.0)
+                for path, figure in (held | loads).items():
+                    self._known[path] = Quantity("peak", figure.requirement, part=figure.part)
+        self.implied = [path for path in (*scales, *limits) if path not in goal.paths]
+        return Goal(scales, limits, goal.targets)
+
+    def variant(
+        self,
+        goal: Goal,
+        quantities: Mapping[str, Quantity],
+        values: Mapping[str, float],
+        free: Collection[str],
+    ) -> Self:
+        """Return the task for another goal, in which all but the `free` parameters are fixed."""
+        other, known = copy(self), {**self.quantities, **quantities}
+        other.goal, other.tradeoff, other.free = goal, (), tuple(free)
+        other.quantities = {path: known[path] for path in goal.paths}
+        other.family = copy(self.family)
+        other.family.parameters = {
+            name: parameter if name in free else Parameter.read(values[name])
+            for name, parameter in self.family.parameters.items()
         }
+        return other
 
     def index_in(self, response: Response, path: str) -> float:
         """Return a figure of a scenario as the goal counts it; infinite if it has no value."""
@@ -151,7 +208,9 @@ def _known_quantities(problem: Problem, scenarios: Mapping[str, Scenario]) -> di
     known = _quantities_of(problem)
     for name, scenario in scenarios.items():
         for index in scenario.quantities():
-            known[".".join(("scenarios", name, *index))] = Quantity("index", None, name, index)
+            known[".".join(("scenarios", name, *index))] = Quantity(
+                "index", None, name, index, scenario
+            )
     return known
 
 

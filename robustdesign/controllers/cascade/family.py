@@ -38,7 +38,7 @@ from robustdesign.controllers.pid.family import MODEL_ERROR, PidFamily, PidTable
 from robustdesign.plants.assembly import plant_from_matrices
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.operations.improper import Lead
-from robustdesign.systems.state_space import LinearSystem, vstack
+from robustdesign.systems.state_space import LinearSystem, block_diagonal, vstack
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
 # The closed-loop time constants of the starting points, in effective delays.
@@ -145,7 +145,8 @@ class CascadeFamily(ContinuousFamily):
         """Return each inner level with those inside it, as when the outer ones are in manual."""
         loops: dict[str, ControllerFamily] = {}
         for k, level in enumerate(self.levels):
-            if not level.outermost:
+            # Some plants, such as a pendulum on a cart, are stable only with every level closed.
+            if not level.outermost and k not in self._start(_TYPICAL_SLOWNESS).unstable:
                 outputs = [each.output for each in self.levels[k : k + level.depth + 1]]
                 place = f"in the {plant.outputs[level.output]} loop, with the outer one in manual"
                 loops[place] = PartInAutomatic(self, plant, outputs, [level.input], outputs[1:])
@@ -218,24 +219,26 @@ class CascadeFamily(ContinuousFamily):
         ends = np.cumsum([n, n + len(plant.disturbances), m])
         r, sources, excess, v = np.split(np.eye(ends[-1] + count), ends)
         blocks = back_calculation(pids.system, self.tracking_time) if tracking else pids.system
-        setpoints, measurements, forward = [], [], []
-        # An ideal derivative acts last, on u; so what joins further in is lagged by as much.
-        unlead, lagged = _lead_lag(1.0, 0.0, pids.lead.time), LinearSystem.identity(1)
-        for k, level in enumerate(self.levels):
-            lagged = LinearSystem.identity(1) if level.outermost else lagged
-            setpoints.append(r[level.output] if level.outermost else v[k - 1])
-            measurements.append(lagged @ sources[[level.output]])
-            lagged = unlead @ lagged if pids.lead.orders[k] else lagged
-            added = LinearSystem.static(0 * v[:1])
-            for path in self.paths:
-                if path.level == k:
-                    shaped = lagged @ _lead_lag(*self._lead_lag(path, values))
-                    added += shaped @ sources[[path.source]]
-            forward.append(added)
-        drive = [LinearSystem.static(np.array(setpoints)), *measurements]
+        setpoints = [r[x.output] if x.outermost else v[k - 1] for k, x in enumerate(self.levels)]
+        measurements = LinearSystem.static(sources[[level.output for level in self.levels]])
+        forward = LinearSystem.static(0 * v)
+        for path in self.paths:
+            shaped = _lead_lag(*self._lead_lag(path, values))
+            forward += shaped.wired(np.eye(count)[:, [path.level]], sources[[path.source]])
+        if pids.lead:
+            # An ideal derivative acts last, on u; so what joins further in is lagged by as much.
+            unlead = _lead_lag(1.0, 0.0, pids.lead.time)
+            before: list[LinearSystem] = []
+            after: list[LinearSystem] = []
+            for level, order in zip(self.levels, pids.lead.orders, strict=True):
+                before.append(LinearSystem.identity(1) if level.outermost else after[-1])
+                after.append(unlead @ before[-1] if order else before[-1])
+            measurements = block_diagonal(before) @ measurements
+            forward = block_diagonal(after) @ forward
+        drive = [LinearSystem.static(np.array(setpoints)), measurements]
         if tracking:
             drive.append(LinearSystem.static(self._shortfalls(pids, blocks) @ excess))
-        system = (blocks @ vstack(drive) + vstack(forward)).looped(v.T)
+        system = (blocks @ vstack(drive) + forward).looped(v.T)
         pick = np.zeros((m, count))
         for k, level in enumerate(self.levels):
             pick[level.input, k] = not level.depth

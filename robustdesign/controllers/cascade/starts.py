@@ -38,12 +38,15 @@ class Start:
         By level: its PID, the terms that this has, and the plant that it sees.
     feedforward : dict
         The gain of each path.
+    unstable : set of int
+        The levels that no such PID was found to stabilise.
     """
 
     loops: dict[int, SeriesPid] = field(default_factory=dict)
     terms: dict[int, str] = field(default_factory=dict)
     plants: dict[int, Transfer] = field(default_factory=dict)
     feedforward: dict[Feedforward, float] = field(default_factory=dict)
+    unstable: set[int] = field(default_factory=set)
 
 
 class _Closed(NamedTuple):
@@ -89,6 +92,8 @@ def tune_from_inside(
             closed = _robust_loop(seen, letters, slowness, shortest)
             if closed.peak < np.inf:
                 break
+        else:
+            start.unstable.add(k)
         start.loops[k], start.terms[k] = closed.loop, closed.terms
         inward[j] = inward[j] * closed.controller * closed.sensitivity
         controller = closed.controller.at(slow)

@@ -7,7 +7,7 @@ from robustdesign.common.wording import frequency_unit, mu_value, number
 from robustdesign.report.sheets.sheet import Sheet, by_controller, distinct
 from robustdesign.report.verdict import labelled_figures
 from robustdesign.study import ControllerResult, Results
-from robustdesign.study.advice.standing import overall, standing
+from robustdesign.study.advice.standing import standing
 from robustdesign.study.records.results import NO_CONTROLLER
 
 UNBOUNDED = "* grows without limit toward frequency 0 or infinity."
@@ -78,7 +78,7 @@ def _worst(result: ControllerResult) -> dict[str, PeakAnalysis]:
     for loop in loops:
         peak = {"peak of S": loop.peaks["S"]} if "S" in loop.peaks else {}
         for label, figure in (peak | labelled_figures(loop)).items():
-            if label not in worst or overall(figure).upper > overall(worst[label]).upper:
+            if label not in worst or figure.overall.upper > worst[label].overall.upper:
                 worst[label] = figure
     return worst
 
@@ -86,7 +86,7 @@ def _worst(result: ControllerResult) -> dict[str, PeakAnalysis]:
 def _marked(figure: PeakAnalysis | None) -> str:
     if figure is None:
         return "-"
-    peak = overall(figure)
+    peak = figure.overall
     searched = not peak.certified and not figure.on_data and math.isfinite(peak.upper)
     return (
         mu_value(peak.upper)

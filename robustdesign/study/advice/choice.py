@@ -11,7 +11,6 @@ from robustdesign.study.advice.standing import (
     Grade,
     against_the_study,
     load_flaws,
-    overall,
     standing,
 )
 from robustdesign.study.records.advice import Advice, Commissioning
@@ -49,7 +48,8 @@ def advise(
     if results[ranked[0]].type == NO_CONTROLLER:
         return _of_system(ranked[0], results, warnings)
     safe = [name for name in ranked if _is_safe(results[name], results)]
-    waiting, checks = [name for name in safe if not results[name].untuned], {}
+    waiting = [name for name in safe if not results[name].untuned]
+    checks: dict[str, Commissioning] = {}
     while waiting:
         name = _preferred(waiting, results)
         is_good = standing(results[name], results).grade == "good"
@@ -177,7 +177,7 @@ def _cautions(result: ControllerResult, check: Commissioning, results: Results) 
     cautions += [f"{flaw.claim} {flaw.detail}" for flaw in load_flaws(result)]
     if result.load_error and result.tuning and result.tuning.on_bound:
         loops = result.by_plant.values()
-        if all(overall(rp).upper < _SLACK_RP for loop in loops for rp in loop.rp.values()):
+        if all(rp.overall.upper < _SLACK_RP for loop in loops for rp in loop.rp.values()):
             cautions.append(
                 "The bounds of the search set its speed, not the plant: state the dead time "
                 "and the lags that the model lacks, or limit the movement under noise."
@@ -277,7 +277,7 @@ def _merit(result: ControllerResult, results: Results) -> tuple[str, float]:
         return "the least error after a load", max(f.upper for f in result.load_error.values())
     if result.rp:
         worst = max(
-            overall(rp).upper for loop in result.by_plant.values() for rp in loop.rp.values()
+            rp.overall.upper for loop in result.by_plant.values() for rp in loop.rp.values()
         )
         over = " over all specifications" if len(result.rp) > 1 else ""
         return f"the lowest RP{over}, {mu_value(worst)}", worst
@@ -318,5 +318,5 @@ def _safety(result: ControllerResult, results: Results) -> str:
     if not results.has_uncertainty:
         return f"stable{where}".removesuffix(",")
     tolerated = percent_at_least(min(loop.tolerated_percent for loop in plants))
-    proved = all(loop.rs and overall(loop.rs).certified for loop in plants)
+    proved = all(loop.rs and loop.rs.overall.certified for loop in plants)
     return f"{'proved ' * proved}stable{where} for {tolerated} of the stated uncertainty"

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from robustdesign.analysis.speed import step_duration
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import RobustDesignError
 from robustdesign.common.names import by_known_name
@@ -20,7 +21,8 @@ from robustdesign.controllers import Controller, ControllerFamily, PidFamily
 from robustdesign.controllers.part import PartInAutomatic
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
 from robustdesign.loop.stability.check import check_stability
-from robustdesign.loop.standard_loop import StandardLoop, plain_terms_of, signal_names
+from robustdesign.loop.standard_blocks import signal_names
+from robustdesign.loop.standard_loop import StandardLoop, plain_terms_of
 from robustdesign.numerics.stacks import inverse, product
 from robustdesign.simulation import Response
 from robustdesign.simulation.plan import Actuator
@@ -153,8 +155,7 @@ class _Check:
             return
         if self._result.peaks["S"].on_data:
             self.remarks.append("The steps were tried on a rough model fitted to the data.")
-        speeds = [speed.recovery_time for speed in self._result.speed.values()]
-        duration = self._nominal.settling_time() + 6 * max(filter(math.isfinite, [0, *speeds]))
+        duration = step_duration(self._problem, self._controller)
         tests = StepTests(
             self._problem, self._family, self._values, self._valves, self._result, duration
         )
@@ -288,17 +289,6 @@ class _GridLoop:
         scales = np.array([sizes.get(name, 0.0) for name in self._plant.outputs])
         gains = np.linalg.norm(self._effort * scales[:, None], axis=1)
         return dict(zip(self._plant.inputs, map(_largest, gains), strict=True))
-
-    def settling_time(self) -> float:
-        """Return a first guess of the time that a step takes, from the slowest crossover."""
-        times = []
-        for k in self._plant.controlled:
-            # Up to here the loop acts; one that hardly does is as slow as its plant.
-            acts = np.abs(1 - self._at_outputs[k, k])
-            times.append(
-                1 / self._omega[np.flatnonzero(acts >= 0.5 * _largest(acts)).max(initial=0)]
-            )
-        return float(30 * max(times) + 4 * self._plant.system.delays.max(initial=0.0))
 
 
 def _sensitivity(gain: ComplexArray) -> ComplexArray:

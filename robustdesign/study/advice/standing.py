@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from robustdesign.analysis import LoopAnalysis, Peak, PeakAnalysis
-from robustdesign.analysis.plant_set import SetAnalysis
+from robustdesign.analysis import LoopAnalysis, PeakAnalysis
+from robustdesign.study.records.designs import JudgedLoop
 from robustdesign.study.records.results import NO_CONTROLLER, ControllerResult, Results
 
 Grade = Literal["good", "caution", "bad"]
@@ -46,7 +46,7 @@ def load_flaws(result: LoopAnalysis) -> list[Finding]:
     return found
 
 
-def standing(result: SetAnalysis, results: Results) -> Finding:
+def standing(result: JudgedLoop, results: Results) -> Finding:
     """Return the verdict in a few words, at its worst over the plants.
 
     Its detail, if the news is not good, completes a sentence that begins with "It".
@@ -58,13 +58,19 @@ def standing(result: SetAnalysis, results: Results) -> Finding:
     return state
 
 
-def against_the_study(result: SetAnalysis, results: Results) -> Finding:
+def against_the_study(result: JudgedLoop, results: Results) -> Finding:
     """Return that verdict on what the study asks for alone."""
     states = {name: standing_on(loop, results) for name, loop in result.by_plant.items()}
     plant = max(states, key=lambda name: _GRAVITY.index(states[name].claim))
     state = states[plant]
     if plant != next(iter(states)):
         return Finding(state.grade, f"{state.claim} on {plant}", f"{state.detail} on {plant}")
+    worst = max(result.conditions.values(), key=lambda each: each.upper, default=None)
+    if state.grade == "good" and worst and worst.upper >= 1:
+        subject = f"the specification {worst.performance}, in {worst.text}"
+        if worst.lower >= 1:
+            return Finding("bad", "misses a spec", f"misses {subject}")
+        return Finding("caution", "spec undecided", f"may miss {subject}")
     if state.grade == "good" and isinstance(result, ControllerResult) and not result.admissible:
         return Finding("bad", "misses a limit", "misses a limit of its tuning")
     return state
@@ -85,7 +91,7 @@ def standing_on(loop: LoopAnalysis, results: Results) -> Finding:
     missed = [name for name, rp in specified.items() if rp.unbounded or rp.lower >= 1]
     if missed:
         return Finding("bad", "misses a spec", f"misses {_specifications(missed)}")
-    open_ = [name for name, rp in specified.items() if overall(rp).upper >= 1]
+    open_ = [name for name, rp in specified.items() if rp.overall.upper >= 1]
     if open_:
         return Finding("caution", "spec undecided", f"may miss {_specifications(open_)}")
     if specified:
@@ -101,8 +107,3 @@ def specified_of(loop: LoopAnalysis, results: Results) -> dict[str, PeakAnalysis
 
 def _specifications(names: list[str]) -> str:
     return f"the specification{'s' * (len(names) > 1)} {', '.join(names)}"
-
-
-def overall(figure: PeakAnalysis) -> Peak:
-    """Return the peak that a verdict rests on, which a band or sampling may hide from `figure`."""
-    return figure.beyond_band or figure

@@ -14,14 +14,13 @@ from robustdesign.analysis import LoopAnalysis
 from robustdesign.common.wording import number
 from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
-from robustdesign.simulation import Curve, Response, Scenario
+from robustdesign.simulation import Curve, Response
 from robustdesign.simulation.plan import Actuator
-from robustdesign.study.format.scenarios import ScenarioTable
+from robustdesign.simulation.scenario import linear_steps
 from robustdesign.study.records.advice import LimitCycle
 
 # A run that has not settled is repeated, this many times as long.
 _LONGER = 8.0
-_MOST_SAMPLES = 50_000
 # Beyond this many signals of one kind, they are stepped together.
 _MOST_STEPS = 6
 # The load with which limits are tried, as a share of the way to the nearer end of the range.
@@ -46,7 +45,7 @@ class StepTests:
         analysis: LoopAnalysis,
         duration: float,
     ) -> None:
-        self._problem = problem.with_plant(replace(problem.plant, nonlinear=None))
+        self._problem = problem
         self._family, self._values, self._analysis = family, values, analysis
         self._actuators, self._duration = actuators, duration
 
@@ -95,9 +94,7 @@ class StepTests:
     def _run(
         self, group: str, sizes: dict[str, float], valves: Mapping[str, Actuator], duration: float
     ) -> Response:
-        duration = min(duration, _MOST_SAMPLES * self._family.dt or math.inf)
-        plan = ScenarioTable.read({"duration": duration, group: sizes}).plan({}, ())
-        scenario = Scenario(replace(plan, actuators=valves), self._problem)
+        scenario = linear_steps(self._problem, group, sizes, valves, duration, self._family.dt)
         return scenario.run(self._family, self._values, self._analysis)
 
 

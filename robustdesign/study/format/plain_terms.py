@@ -4,7 +4,7 @@
 weight is 1/M. Within that, "fastest" asks for the least load error, the peak of ``|S G/s|``. For a
 well damped loop that is one over the integral gain, the classical measure (Åström, Panagopoulos and
 Hägglund, 1998); unlike the integral gain, it also grows when a loop rings (Kristiansson and
-Lennartson, 2006).
+Lennartson, 2006). `tuning.plain` adds what depends on the controller's structure.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -16,7 +16,7 @@ from pydantic import AfterValidator, BeforeValidator
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import by_known_name, match_name
 from robustdesign.common.tables import Number, to_number
-from robustdesign.loop.standard_loop import Performance, PlainTerms, signal_names
+from robustdesign.loop.standard_blocks import Performance, PlainTerms, signal_names
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.state_space import LinearSystem
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustdesign.common.errors import InputError, at
 from robustdesign.loop.problem import Problem
-from robustdesign.loop.standard_loop import Performance
+from robustdesign.loop.standard_blocks import Performance
 from robustdesign.loop.user_interconnection import PERFORMANCE
 from robustdesign.plants.cover import Cover
 from robustdesign.plants.plant import Plant

@@ -12,12 +12,12 @@ from pydantic import model_validator
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Count, Name, Named, NotNegative, Positive, Several, Table
 from robustdesign.loop.generalized_plant import Kind
-from robustdesign.loop.standard_loop import (
+from robustdesign.loop.standard_blocks import (
     DynamicUncertainty,
     Performance,
-    StandardLoop,
     signal_names,
 )
+from robustdesign.loop.standard_loop import StandardLoop
 from robustdesign.plants.cover.errors import ErrorKind
 from robustdesign.plants.formulas.expression import read_matrix
 from robustdesign.plants.formulas.weights import read_weight

@@ -32,7 +32,39 @@ class BlockSettings(Record):
     phase_margin: Unlimited = 0.0
 
 
-class RoundedSettings(SetAnalysis):
+class Condition(Record):
+    """A further figure of a performance in plain terms. Like an RP, it is met below 1.
+
+    Attributes
+    ----------
+    performance, text : str
+        The performance's name, and what the figure measures.
+    upper, lower : float
+        Bounds on that, over its limit. Infinite for an inner loop that is not stable.
+    certified : bool
+    """
+
+    performance: str
+    text: str
+    upper: Unlimited
+    lower: Unlimited
+    certified: bool
+
+
+class JudgedLoop(SetAnalysis):
+    """The analysis of a controller's loops, and what its structure adds to that.
+
+    Attributes
+    ----------
+    conditions : dict of Condition
+        The peak of S at each further place where the loop can be broken, and the movement under
+        noise, on each plant.
+    """
+
+    conditions: dict[str, Condition] = {}
+
+
+class RoundedSettings(JudgedLoop):
     """A controller in the control system's terms, and the analysis of exactly these numbers.
 
     Attributes

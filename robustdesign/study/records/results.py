@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.common.drawing import axes_or_new
 from robustdesign.common.errors import InputError
 from robustdesign.common.files import write_atomically
@@ -18,7 +17,7 @@ from robustdesign.plants.linearization_record import Linearization
 from robustdesign.simulation import Response
 from robustdesign.study.records.advice import Advice
 from robustdesign.study.records.controller import ControllerRecord
-from robustdesign.study.records.designs import FrontDesign, RoundedSettings
+from robustdesign.study.records.designs import FrontDesign, JudgedLoop, RoundedSettings
 from robustdesign.study.records.published import Comparison
 from robustdesign.tuning import Tuning
 
@@ -30,7 +29,7 @@ RESULTS_FORMAT = 1
 NO_CONTROLLER = "none"
 
 
-class ControllerResult(SetAnalysis):
+class ControllerResult(JudgedLoop):
     """One controller of a study: the analysis of its loop, and the attributes below.
 
     Attributes

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from robustdesign.common.budget import out_of_time, until
 from robustdesign.tuning.goal import Goal, Trial
-from robustdesign.tuning.local.descent import Rivals
+from robustdesign.tuning.local.descent import Incumbents
 from robustdesign.tuning.local.evaluator import TrialEvaluator
 from robustdesign.tuning.local.polish import Polisher, assess, check, stabilize
 
@@ -48,7 +48,7 @@ class Polish:
     key: str
     goal: Goal
     start: Trial
-    rivals: Rivals
+    incumbents: Incumbents
     frequencies: tuple[float, ...]
     deadline: float = math.inf
 
@@ -65,7 +65,7 @@ class Polish:
             point = tuple(stabilize(evaluator, point, self.deadline))
             if evaluator.instability(point) is not None:
                 return assess(evaluator, self.goal, point)
-        polisher = Polisher(evaluator, self.goal, self.rivals, self.frequencies, self.deadline)
+        polisher = Polisher(evaluator, self.goal, self.incumbents, self.frequencies, self.deadline)
         return polisher.polish(point)
 
 
@@ -73,7 +73,7 @@ class Confirm(Polish):
     """Check a polished trial by the analysis, and mend what the grid got wrong."""
 
     def _optimize(self, evaluator: TrialEvaluator) -> Trial:
-        polisher = Polisher(evaluator, self.goal, self.rivals, self.frequencies, self.deadline)
+        polisher = Polisher(evaluator, self.goal, self.incumbents, self.frequencies, self.deadline)
         return polisher.confirm(self.start)
 
 

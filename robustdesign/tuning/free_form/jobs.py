@@ -23,7 +23,7 @@ from robustdesign.synthesis.starts import Reduction, drawn, grown, padded, rearr
 from robustdesign.tuning.execution.jobs import Polish
 from robustdesign.tuning.free_form.design import FreeFormDesign, design_of, modal_form, point_of
 from robustdesign.tuning.goal import HOPELESS, Trial
-from robustdesign.tuning.local.descent import Rivals
+from robustdesign.tuning.local.descent import Incumbents
 from robustdesign.tuning.local.evaluator import UNUSABLE, TrialEvaluator
 from robustdesign.tuning.local.polish import Polisher, assess, check
 
@@ -165,7 +165,7 @@ def _polished(design: FreeFormDesign, job: Polish, start: Trial) -> Trial:
     values = evaluator.space.values(start.point)
     task.family = _Neighbourhood(design.family, modal_form(design, start), design.problem.region)
     local = TrialEvaluator(task, evaluator.solver)
-    polisher = Polisher(local, job.goal, Rivals(), start.frequencies, job.deadline)
+    polisher = Polisher(local, job.goal, Incumbents(), start.frequencies, job.deadline)
     trial = polisher.confirm(polisher.polish(local.space.point_of(values)))
     return replace(trial, point=evaluator.space.point_of(local.space.values(trial.point)))
 

@@ -19,7 +19,7 @@ from robustdesign.tuning.execution.jobs import Job, Polish, Sample
 from robustdesign.tuning.free_form.design import design_of
 from robustdesign.tuning.free_form.jobs import Attempt, Recipe, Refine
 from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Goal, Rank, Trial, beats
-from robustdesign.tuning.local.descent import Rivals
+from robustdesign.tuning.local.descent import Incumbents
 from robustdesign.tuning.results import OrderResult
 from robustdesign.tuning.rounds import Search
 from robustdesign.tuning.space import MatrixSpace
@@ -226,7 +226,7 @@ class OrderSearch(Search):
             key,
             goal,
             start,
-            Rivals(),
+            Incumbents(),
             (),
             self.deadline,
             order,
@@ -241,7 +241,7 @@ class OrderSearch(Search):
             key,
             goal,
             start,
-            Rivals(),
+            Incumbents(),
             (),
             self.deadline,
             order,

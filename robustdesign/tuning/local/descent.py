@@ -39,7 +39,7 @@ _STALL_ITERATIONS = 12
 _FAR_SHARE = 0.6
 # When the time is up, a point just outside a limit is still worth these few steps.
 _LATE_REPAIR_STEPS = 3
-# A descent is given up when its last steps closed less than this share of the gap to the rival,
+# A descent is given up when its last steps closed less than this share of the gap to the incumbent,
 _HOPEFUL_SHARE = 0.1
 # or when it comes this close to a known optimum that is better.
 CAPTURE = 0.25
@@ -47,7 +47,7 @@ CAPTURE = 0.25
 _WIDE_GAP = 0.02
 
 
-class Rivals(NamedTuple):
+class Incumbents(NamedTuple):
     """What earlier polishes found: the rank to beat, and each local optimum with its rank."""
 
     mark: Rank | None = None
@@ -76,7 +76,7 @@ class Descent:
         evaluator: TrialEvaluator,
         objective: GridObjective,
         goal: Goal,
-        rivals: Rivals,
+        incumbents: Incumbents,
         tolerance: float,
         deadline: float,
     ) -> None:
@@ -86,8 +86,8 @@ class Descent:
         self._goal = goal
         self._tolerance = tolerance
         self._deadline = deadline
-        self._mark = rivals.mark
-        self._optima = [(self._space.encode(point), rank) for point, rank in rivals.optima]
+        self._mark = incumbents.mark
+        self._optima = [(self._space.encode(point), rank) for point, rank in incumbents.optima]
         self._improving: list[tuple[Rank, Reading]] = []
 
     def run(self, start: Reading) -> Reading:

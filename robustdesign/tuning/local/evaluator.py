@@ -14,6 +14,7 @@ from robustdesign.analysis.parameters.real_delays import with_real_delays
 from robustdesign.analysis.peaks.aliases import covering_plant
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError, SolverError
+from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.loop.stability.screen import likely_stability
@@ -56,9 +57,10 @@ class TrialEvaluator:
             if quantity.requirement
         }
         self.generalized_plants = {
-            path: with_real_delays(covering_plant(requirement, task.family.dt), requirement.problem)
-            for path, requirement in self._requirements.items()
+            path: with_real_delays(covering_plant(each, self.family_of(path).dt), each.problem)
+            for path, each in self._requirements.items()
         }
+        self._inner_loops = {q.part: None for q in task.quantities.values() if q.part}
         self.traded = [on for path in task.tradeoff for on in task.on_each(path)]
         # No grid sees mu of real blocks alone, and a goal cannot wait for a check to find it.
         self.searched = tuple(
@@ -66,7 +68,11 @@ class TrialEvaluator:
             for path in (*task.goal.scales, *task.goal.targets, *self.traded)
             if self.has_only_real_blocks(path)
         )
-        self.is_slow = self.on_lmi or bool(task.scenarios or self.searched)
+        self.is_slow = self.on_lmi or bool(task.scenarios or self.searched or task.implied)
+
+    def family_of(self, path: str) -> ControllerFamily:
+        """Return what closes the loop of a quantity: the controller, or an inner loop of it."""
+        return self.task.quantities[path].part or self.task.family
 
     def stated_point(self) -> tuple[float, ...] | None:
         """Return the values that the user stated, completed as ``analyze`` completes them."""
@@ -85,11 +91,18 @@ class TrialEvaluator:
 
     def band(self, path: str) -> tuple[float, float]:
         """Return the frequencies over which the peak of a quantity is taken."""
-        return self._requirements[path].band_of(self.task.family.dt)
+        return self._requirements[path].band_of(self.family_of(path).dt)
 
     def grid(self, path: str) -> RealArray:
         """Return the coarse frequencies from which every trial starts, for one quantity."""
-        return self._grids[self._requirements[path].problem.name]
+        problem = self._requirements[path].problem
+        omega = self._grids[problem.name]
+        # A weight that the study does not have, such as a feedforward's, may reach further down.
+        slowest = np.abs(problem.features[problem.features != 0]).min(initial=math.inf)
+        if self.band(path)[0] == 0 and slowest < omega[len(_TAIL)]:
+            below = np.geomspace(slowest / 10, omega[len(_TAIL)], _PER_DECADE)
+            return np.union1d(below, omega)
+        return omega
 
     @cached_property
     def _grids(self) -> dict[str, RealArray]:
@@ -129,18 +142,20 @@ class TrialEvaluator:
         """Return None if the loop is shown to be stable, else how far it is from that.
 
         With several plants the distances add up. Unless `rigorous`, a family's own word that it
-        stabilises the study's plant is taken, and a large plant gets only a quick test.
+        stabilises the study's plant is taken, a large plant gets only a quick test, and inner loops
+        get none: the limit on their peak keeps a descent from crossing into instability.
         """
         family, values = self.task.family, self.space.values(point)
         try:
             with np.errstate(all="ignore"):
                 is_known = not rigorous and bool(family.stabilizes(values))
-                problems = self.task.problems[is_known:]
-                if not problems:
-                    return None
-                controller = family.build(values)
+                problems, verdicts = self.task.problems[is_known:], []
                 test = check_stability if rigorous else likely_stability
-                verdicts = [test(problem.open_loop, controller) for problem in problems]
+                if problems:
+                    controller = family.build(values)
+                    verdicts = [test(problem.open_loop, controller) for problem in problems]
+                for part in self._inner_loops if rigorous else ():
+                    verdicts.append(check_stability(part.plant.loop, part.build(values)))
         except UNUSABLE:
             return HOPELESS
         if all(verdict.stable for verdict in verdicts):
@@ -157,6 +172,10 @@ class TrialEvaluator:
                     verdict = check_stability(problem.open_loop, controller)
                     if not verdict.stable:
                         return f"on plant {problem.name}, " * bool(problem.name) + verdict.reason
+                for part in self._inner_loops:
+                    verdict = check_stability(part.plant.loop, part.build(self.space.values(point)))
+                    if not verdict.stable:
+                        return f"an inner loop by itself is {verdict.reason}"
                 self.check(point, self.task.quantities)
         except UNUSABLE as error:
             return str(error)
@@ -171,8 +190,9 @@ class TrialEvaluator:
         for path in paths:
             quantity = task.quantities[path]
             if quantity.kind == "peak":
+                closing = quantity.part.build(values) if quantity.part else controller
                 peak = peak_figure(
-                    self._requirements[path], controller, solver=self.solver, jobs=1, quick=True
+                    self._requirements[path], closing, solver=self.solver, jobs=1, quick=True
                 )
                 # Aliases with no bound leave a goal nothing to lower, but fail a limit on RS.
                 covered = peak.overall

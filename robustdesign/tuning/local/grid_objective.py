@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.controllers import Gains
+from robustdesign.controllers import ControllerFamily, Gains
 from robustdesign.loop.generalized_plant import OpenLoopResponse
 from robustdesign.ssv import MuBounds, bound_gradient, mu
 from robustdesign.tuning.goal import HOPELESS, Goal
@@ -27,7 +27,6 @@ _FINE_STEP = 1e-6
 _COARSE_STEP = 2e-3
 _LOW_FREQUENCY_SHARE = 1e-2
 _NEAR_LIMIT = 0.99
-_NO_GAINS = Gains(np.zeros((0, 0, 0), complex))
 
 
 class _Term(NamedTuple):
@@ -36,6 +35,7 @@ class _Term(NamedTuple):
     open_loop: OpenLoopResponse
     part: np.ndarray
     factor: float
+    family: ControllerFamily
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Reading:
 
     point: Point
     rows: dict[str, RealArray]
-    gains: Gains
+    gains: dict[ControllerFamily, Gains]
     bounds: dict[str, MuBounds]
 
     @property
@@ -86,6 +86,7 @@ class GridObjective:
                 evaluator.generalized_plants[path].on_grid(omega),
                 np.searchsorted(self._omega, omega),
                 factors.get(path, 1.0),
+                evaluator.family_of(path),
             )
             for path, omega in grids.items()
         }
@@ -104,8 +105,8 @@ class GridObjective:
         try:
             with np.errstate(all="ignore"):
                 gains = self._gains(point)
-                for path, (open_loop, part, factor) in self._terms.items():
-                    matrix = open_loop.matrix(_within(gains, part))
+                for path, (open_loop, part, factor, family) in self._terms.items():
+                    matrix = open_loop.matrix(_within(gains[family], part))
                     bounds[path] = self._bounds(
                         path, matrix, goal, near.bounds[path] if near else None
                     )
@@ -128,19 +129,22 @@ class GridObjective:
         with np.errstate(all="ignore"):
             adjoints = {
                 path: open_loop.pull_back(
-                    _within(reading.gains, part),
+                    _within(reading.gains[family], part),
                     bound_gradient(reading.bounds[path].matrix, reading.bounds[path]),
                 )
-                for path, (open_loop, part, _) in self._terms.items()
+                for path, (open_loop, part, _, family) in self._terms.items()
                 if path not in idle
             }
             for k in range(len(x)):
                 try:
                     point, step = self._moved(x, k, _FINE_STEP)
-                    change = _difference(self._gains(point), reading.gains)
+                    change = {
+                        family: _difference(gains, reading.gains[family])
+                        for family, gains in self._gains(point).items()
+                    }
                     for path, adjoint in adjoints.items():
-                        _, part, factor = self._terms[path]
-                        product = _inner_product(adjoint, _within(change, part))
+                        _, part, factor, family = self._terms[path]
+                        product = _inner_product(adjoint, _within(change[family], part))
                         slopes[path][:, k] = product * factor / step
                     if single:
                         point, step = self._moved(x, k, _COARSE_STEP)
@@ -162,11 +166,10 @@ class GridObjective:
         floor = _NEAR_LIMIT * goal.limits[path] / self._terms[path].factor if only_limited else 0.0
         return screened_bounds(matrix, blocks, evaluator.solver, near, floor)
 
-    def _gains(self, point: Point) -> Gains:
-        if not self._terms:
-            return _NO_GAINS
+    def _gains(self, point: Point) -> dict[ControllerFamily, Gains]:
         values = self._evaluator.space.values(point)
-        return self._evaluator.task.family.response(values, self._omega)
+        families = dict.fromkeys(term.family for term in self._terms.values())
+        return {family: family.response(values, self._omega) for family in families}
 
     def _read_single(self, point: Point, paths: Sequence[str]) -> dict[str, RealArray]:
         figures = self._evaluator.check(point, paths) if paths else {}

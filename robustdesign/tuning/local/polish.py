@@ -20,7 +20,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.tuning.goal import HOPELESS, Goal, Trial, beats
-from robustdesign.tuning.local.descent import Descent, Rivals
+from robustdesign.tuning.local.descent import Descent, Incumbents
 from robustdesign.tuning.local.evaluator import UNUSABLE, Checked, Point, TrialEvaluator
 from robustdesign.tuning.local.grid_objective import GridObjective, Reading
 
@@ -29,7 +29,7 @@ TOLERANCE = 1e-4
 _MOST_TURNS = 12
 _MOST_CHECKS = 10
 _MOST_LATE_CHECKS = 3
-# A descent that ends within this share of the rival gets another go before it is given up.
+# A descent that ends within this share of the incumbent gets another go before it is given up.
 _CONTENDER = 0.05
 # A proved peak lies above the true one by its tolerance. A wider gap is a peak that was missed.
 _PROOF_GAP = 5e-3
@@ -123,13 +123,13 @@ class Polisher:
         self,
         evaluator: TrialEvaluator,
         goal: Goal,
-        rivals: Rivals,
+        incumbents: Incumbents,
         frequencies: Iterable[float],
         deadline: float,
     ) -> None:
         self._evaluator = evaluator
         self._goal = goal
-        self._rivals = rivals
+        self._incumbents = incumbents
         self._frequencies = set(frequencies)
         self._deadline = deadline
         self._limits = dict(goal.limits)
@@ -139,7 +139,7 @@ class Polisher:
     def polish(self, point: Point) -> Trial:
         """Return the local optimum on the grid, from the stable `point`.
 
-        A finer grid only raises the figures, so a descent that cannot beat the rivals ends there.
+        A finer grid only raises the figures, so a descent that cannot beat the best ends there.
         """
         end = self._settle(point)
         return assess(self._evaluator, self._goal, end.point if end else point, self._frequencies)
@@ -164,30 +164,32 @@ class Polisher:
             if end is None or end.point == trial.point:
                 break
             trial = assess(evaluator, goal, end.point, self._frequencies)
-            if not beats(goal.rank(trial), self._rivals.mark):
+            if not beats(goal.rank(trial), self._incumbents.mark):
                 break
         return min(checked, key=goal.rank)
 
     def _settle(self, point: Point) -> Reading | None:
         """Descend until that gains nothing, and no peak stands between two frequencies."""
         goal = replace(self._goal, limits=self._limits)
-        end, rival = None, self._rivals.mark
+        end, incumbent = None, self._incumbents.mark
         for turn in reversed(range(_MOST_TURNS)):
             objective = self._objective()
             start = objective.read(point, goal)
             if start is None:
                 break
             descent = Descent(
-                self._evaluator, objective, goal, self._rivals, TOLERANCE, self._deadline
+                self._evaluator, objective, goal, self._incumbents, TOLERANCE, self._deadline
             )
             end = descent.run(start)
             point, rank = end.point, goal.rank_of(end.values)
             if turn == 0 or time.time() > self._deadline:
                 break
             gained = beats(rank, goal.rank_of(start.values), 5 * TOLERANCE)
-            if not beats(rank, rival, TOLERANCE):
+            if not beats(rank, incumbent, TOLERANCE):
                 # SLSQP can stall in a narrow valley, where a fresh Hessian gets it going again.
-                contends = beats(rank, rival, -_CONTENDER) and beats(rival, rank, 10 * TOLERANCE)
+                contends = beats(rank, incumbent, -_CONTENDER) and beats(
+                    incumbent, rank, 10 * TOLERANCE
+                )
                 if gained and contends:
                     continue
                 break

@@ -1,0 +1,174 @@
+"""Parameters outside the feedback loop, each tuned on the signal that it acts on.
+
+A feedforward is tuned on its disturbance, and a set-point weight or filter on a step of the set
+point. Neither changes stability or the peak of S, so they come after the search, and cheaply.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from robustdesign.analysis.speed import step_duration
+from robustdesign.controllers import ControllerFamily
+from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
+from robustdesign.loop.standard_blocks import Performance, signal_names
+from robustdesign.loop.standard_loop import StandardLoop, plain_terms_of
+from robustdesign.plants.formulas.weights import read_weight
+from robustdesign.simulation import Scenario
+from robustdesign.simulation.plan import Actuator
+from robustdesign.simulation.scenario import linear_steps
+from robustdesign.systems.state_space import LinearSystem
+from robustdesign.tuning.finishing.side_goals import SideGoals, Values
+from robustdesign.tuning.goal import Goal
+from robustdesign.tuning.local.evaluator import UNUSABLE
+from robustdesign.tuning.results import Limit
+from robustdesign.tuning.task import Quantity
+
+# In percent, where the set point has a parameter of its own and the study states no limit.
+USUAL_OVERSHOOT = 10.0
+# The share of that limit to aim at, so that it still holds once the settings are rounded.
+_AIM = 0.97
+# For the usual limit, and not for a stated one, the goal may rise by no more than this factor.
+_MOST_COST = 1.5
+# A feedforward's steady mismatch weighs as much as an error that lasts this many times as long.
+_STEADY_WEIGHT = 1e4
+# It may move the inputs this many times as far as they go without its lead.
+_MOST_LEAD = 3.0
+_SAME = 1e-9
+
+
+def open_paths(family: ControllerFamily, problem: Problem) -> tuple[list[str], list[str]]:
+    """Return the free parameters that act only on set points, and those only on disturbances.
+
+    An output that no input moves is a measured disturbance.
+    """
+    omega = problem.grid(dt=family.dt, per_decade=1)
+    moved = problem.plant.loop.response(omega).any(axis=(1, 2))
+
+    def paths(values: Mapping[str, float]) -> list[np.ndarray]:
+        on_y, on_r, on_d = family.response(values, omega)
+        ahead = [on_y[:, ~moved].ravel(), *([] if on_d is None else [on_d.ravel()])]
+        on_r = on_y if on_r is None else on_r
+        return [on_y[:, moved], on_r[:, list(problem.plant.controlled)], np.concatenate(ahead)]
+
+    on_setpoints, on_disturbances = [], []
+    values, others = family.generic_values(), family.generic_values(0.8)
+    try:
+        with np.errstate(all="ignore"):
+            before = paths(values)
+            for name in (name for name, parameter in family.parameters.items() if parameter.free):
+                after = paths(values | {name: others[name]})
+                loop, setpoint, ahead = (
+                    a.shape != b.shape or not np.allclose(a, b, rtol=_SAME, atol=0)
+                    for a, b in zip(after, before, strict=True)
+                )
+                on_disturbances += [name] * (ahead and not loop)
+                on_setpoints += [name] * (setpoint and not loop and not ahead)
+    except UNUSABLE:
+        return [], []
+    return on_setpoints, on_disturbances
+
+
+def tune_feedforward(side: SideGoals, values: Values, free: list[str]) -> Values:
+    """Cancel each disturbance's steady effect, and with what is left to choose, its transient."""
+    problem = side.task.problem
+    if not free or not isinstance(problem, StandardLoop):
+        return values
+    plant, name, family = problem.plant, side.task.plain[0], side.task.family
+    # The integrated error, and below the loop's own speed, its integral once more.
+    speed = 1 / step_duration(problem, family.build(values))
+    shape = f"(s + {speed!r})/(s + {speed / _STEADY_WEIGHT!r})^2"
+    weight = read_weight(shape, len(plant.controlled))
+    weight = weight.discretize(plant.dt, "tustin") if plant.dt else weight
+    if (scales := problem.performances[name].filters.get("offsets")) is not None:
+        weight = weight @ np.linalg.inv(scales.d)
+    whole = problem.with_band(ALL_FREQUENCIES)
+    quantities: dict[str, Quantity] = {}
+    limits: dict[str, float] = {}
+    for signal in plant.disturbances:
+        error, effort = f"error from {signal}", f"effort for {signal}"
+        outputs = {
+            error: {"error": weight},
+            effort: {"effort": LinearSystem.identity(len(plant.inputs))},
+        }
+        for path, output in outputs.items():
+            aim = Performance(output, ("disturbances",), only={"disturbances": (signal,)})
+            quantities[path] = Quantity("peak", whole.asking(name, aim).np[name])
+        if not (before := side.read(quantities, values)) or not before[error]:
+            continue
+        goal = Goal({error: 1.0}, limits | {effort: _MOST_LEAD * before[effort]}, {})
+        found = side.lower(goal, quantities, free, values)
+        after = found and side.read(quantities, found)
+        if found and after and after[error] < 0.99 * before[error]:
+            values, before = found, after
+        limits[error] = 1.01 * before[error]
+    return values
+
+
+def hold_overshoot(
+    side: SideGoals, values: Values, weights: list[str], unseen: Collection[str], may_slow: bool
+) -> tuple[Values, list[Limit], list[str]]:
+    """Hold the overshoot by the set point's own `weights`; failing that, by a slower loop.
+
+    Return the values, the limits if the study states one, and notes.
+    """
+    task = side.task
+    terms = plain_terms_of(task.problem)
+    stated = min(filter(None, (terms[name].overshoot for name in task.plain)), default=None)
+    if not (stated or weights):
+        return values, [], []
+    limit, (overshoots, errors) = stated or USUAL_OVERSHOOT, _setpoint_steps(side, values)
+    quantities, held = overshoots | errors, dict.fromkeys(overshoots, _AIM * limit)
+
+    def weighted(start: Values) -> Values | None:
+        """Follow the set points as closely as the limit allows."""
+        sizes, own = side.read(errors, start), [name for name in weights if name in unseen]
+        if not (sizes and own):
+            return None
+        return side.lower(Goal(sizes, held, {}), quantities, own, start)
+
+    now = side.read(overshoots, values) or dict.fromkeys(overshoots, math.inf)
+    if max(now.values()) > limit:
+        found = weighted(values)
+        if found is None and may_slow and (level := side.read(task.quantities, values)):
+            goal = task.goal
+            free = [name for name in task.free if name in weights or name not in unseen]
+            starts = [
+                values,
+                *(values | {n: s[n] for n in free} for s in task.family.starts()[1:2]),
+            ]
+            found = side.lower(
+                Goal(goal.scales, {**goal.limits, **held}, goal.targets), overshoots, free, *starts
+            )
+            after = found and side.read(task.quantities, found)
+            if not stated and after and goal.value(after) > _MOST_COST * goal.value(level):
+                found = None
+        values = found or values
+        now = side.read(overshoots, values) or now
+    if stated:
+        limits = [Limit(quantity=p, limit=stated, value=v, met=v <= stated) for p, v in now.items()]
+        return values, limits, []
+    missed = (
+        f"{', '.join(weights)} cannot hold the overshoot to {limit:g}%. To slow the loop for it, "
+        f"state overshoot = {limit:g}."
+    )
+    return values, [], [missed] * (max(now.values()) > limit)
+
+
+def _setpoint_steps(side: SideGoals, values: Values) -> tuple[dict[str, Quantity], ...]:
+    """Return the overshoot and the IAE of each output, after a step in its own set point."""
+    task = side.task
+    duration = step_duration(task.problem, task.family.build(values))
+    lags = {name: Actuator(lag=lag) for name, lag in task.lags.items()}
+    steps: dict[str, Scenario] = {
+        name: linear_steps(task.problem, "setpoints", {name: 1.0}, lags, duration, task.family.dt)
+        for name in signal_names(task.problem.plant, "error")
+    }
+    return tuple(
+        {
+            f"{index}.{name}": Quantity("index", None, name, (index, name), scenario=scenario)
+            for name, scenario in steps.items()
+        }
+        for index in ("overshoot", "iae")
+    )

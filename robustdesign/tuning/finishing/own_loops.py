@@ -1,0 +1,125 @@
+"""No loop is given up for another's sake.
+
+The goal is one figure, which the slowest loop sets. It gains a little if an inner loop drops its
+integral action, and does not care how slow an output is whose errors are small numbers. So each
+loop's own load error is held to what the controller's starting values give, and then lowered as far
+as the goal hardly notices.
+"""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from robustdesign.controllers.part import PartInAutomatic
+from robustdesign.loop.standard_blocks import Performance, load_kinds, signal_names
+from robustdesign.loop.standard_loop import StandardLoop
+from robustdesign.plants.formulas.weights import read_weight
+from robustdesign.plants.plant import Plant
+from robustdesign.tuning.finishing.side_goals import SideGoals, Values
+from robustdesign.tuning.goal import Goal
+from robustdesign.tuning.local.evaluator import UNUSABLE
+from robustdesign.tuning.plain.conditions import loop_of
+from robustdesign.tuning.task import Quantity, Task
+
+# The goal may rise by this factor, for a load error that falls by at least that one.
+_HARDLY, _WORTHWHILE = 1.01, 1.2
+# A start may be this much faster in one loop, which also leaves room for the tolerance of a proof.
+_AS_FAST = 1.05
+# An output whose own error is this share of the load error is among those that set it.
+_SETS_THE_GOAL = 0.5
+
+
+def keep_each_loop_fast(side: SideGoals, values: Values, unseen: Collection[str]) -> Values:
+    """Return values that meet the goal's limits, and with which no loop is needlessly slow."""
+    task, goal = side.task, side.task.goal
+    own = _own_errors(task, values)
+    free = [name for name in task.free if name not in unseen]
+    everything = task.quantities | own
+    if not (own and free and goal.scales) or (now := side.read(everything, values)) is None:
+        return values
+    # An RP that is lowered is still to be below 1, if it can be.
+    lowered = [p for p in goal.scales if (r := task.quantities[p].requirement) and r.kind == "rp"]
+    limits = {path: max(0.99, _HARDLY * now[path]) for path in lowered} | dict(goal.limits)
+    if (start := _feasible_start(side, Goal({}, limits, goal.targets), values, free)) is not None:
+        floors = {path: _AS_FAST * error for path, error in (side.read(own, start) or {}).items()}
+        if any(now[path] > floor for path, floor in floors.items()):
+            limits |= floors
+            held = Goal(goal.scales, limits, goal.targets)
+            values = side.lower(held, own, free, values, start) or values
+            now = side.read(everything, values) or now
+    level = goal.value(now)
+    is_load_error = {path: path not in lowered for path in goal.scales}
+    setting = [p for p in own if not own[p].part and now[p] > _SETS_THE_GOAL * level]
+    idle = {p: now[p] for p in own if not (p in setting and any(is_load_error.values()))}
+    if not idle:
+        return values
+    limits |= {p: min(limits.get(p, math.inf), _HARDLY * level * k) for p, k in goal.scales.items()}
+    faster = side.lower(Goal(idle, limits, goal.targets), own, free, values)
+    after = faster and side.read(own, faster)
+    is_gain = after and any(_WORTHWHILE * after[path] < before for path, before in idle.items())
+    return faster if faster and is_gain else values
+
+
+def _own_errors(task: Task, values: Values) -> dict[str, Quantity]:
+    """Return the load error of each loop that has integral action, unless it is the goal itself."""
+    problem = task.problem
+    assert isinstance(problem, StandardLoop)
+    plant, errors = problem.plant, {}
+    name = task.plain[0]
+    load = problem.performances[name].load_error
+    outputs = signal_names(plant, "error")
+    is_the_goal = load is not None and "inputs" in load.inputs and len(outputs) == 1
+    sizes = load.filters.get("inputs") if load else None
+    for k, output in enumerate(() if is_the_goal else outputs):
+        aim = _load_error(plant, output)
+        if load is not None:
+            filters = dict.fromkeys(aim.inputs, sizes) if sizes else {}
+            aim = aim._replace(
+                outputs={"error": load.outputs["error"][k, k].minimal()}, filters=filters
+            )
+        errors[f"load error of {output}"] = Quantity("peak", problem.asking(name, aim).np[name])
+    for place, part in task.family.inner_loops(plant).items():
+        if isinstance(part, PartInAutomatic):  # No load enters a loop around a predictor.
+            aim = _load_error(part.plant, signal_names(part.plant, "error")[0])
+            errors[f"load error {place}"] = Quantity("peak", loop_of(part, problem, aim), part=part)
+    return {path: q for path, q in errors.items() if _is_finite(q, task, values)}
+
+
+def _load_error(plant: Plant, output: str) -> Performance:
+    weight = read_weight("1/s", 1)
+    weight = weight.discretize(plant.dt, "tustin") if plant.dt else weight
+    return Performance({"error": weight}, load_kinds(plant), only={"error": (output,)})
+
+
+def _is_finite(quantity: Quantity, task: Task, values: Values) -> bool:
+    """Whether the error levels off far below any integral time that the bounds allow."""
+    assert quantity.requirement is not None
+    family, problem = quantity.part or task.family, quantity.requirement.problem
+    omega = problem.grid(dt=family.dt)[0] * np.array([1e-6, 1e-5])
+    if problem.band_of(family.dt)[0]:
+        return True
+    try:
+        with np.errstate(all="ignore"):
+            open_loop = quantity.requirement.generalized_plant(family.dt).on_grid(omega)
+            lower, low = np.linalg.norm(
+                open_loop.matrix(family.response(values, omega)), axis=(0, 1)
+            )
+    except UNUSABLE:
+        return False
+    return bool(0 < lower < 3 * low)
+
+
+def _feasible_start(
+    side: SideGoals, limits: Goal, values: Values, free: list[str]
+) -> Values | None:
+    """Return the first of the family's starts that meets the limits, or else one made to."""
+    family, stable = side.task.family, []
+    stated = [] if family.lacks_values else [family.starting_values()]
+    for start in (*family.starts(), *stated):
+        start = values | {name: start[name] for name in free}
+        if (figures := side.read(side.task.quantities, start)) is not None:
+            if limits.violation(figures) == 0:
+                return start
+            stable.append(start)
+    return side.lower(limits, {}, free, *stable[-1:]) if stable else None
