@@ -65,12 +65,18 @@ class Setup:
         with at("actuators"):
             by_known_name(table.actuators, plant.inputs, "input")
         structures, entries = {}, {}
+        limits_noise = any(performance.movement for performance in table.performance.values())
         for name, entry in table.controllers.items():
             with at("controllers", name):
                 if entry.settings is not None and table.interconnection:
                     raise InputError(f"{_NO_ACTION}; use parameters", "settings")
                 structures[name], completed = family_of(
-                    FAMILIES[entry.structure.type], entry.structure, entry.settings, plant, system
+                    FAMILIES[entry.structure.type],
+                    entry.structure,
+                    entry.settings,
+                    plant,
+                    system,
+                    limits_noise,
                 )
             entries[name] = entry.model_copy(update={"structure": completed})
         table = table.model_copy(update={"controllers": entries})

@@ -177,7 +177,8 @@ def _cautions(result: ControllerResult, check: Commissioning, results: Results) 
     cautions += [f"{flaw.claim} {flaw.detail}" for flaw in load_flaws(result)]
     if result.load_error and result.tuning and result.tuning.on_bound:
         loops = result.by_plant.values()
-        if all(rp.overall.upper < _SLACK_RP for loop in loops for rp in loop.rp.values()):
+        figures = [rp.overall.upper for loop in loops for rp in loop.rp.values()]
+        if max(figures + [each.upper for each in result.conditions.values()]) < _SLACK_RP:
             cautions.append(
                 "The bounds of the search set its speed, not the plant: state the dead time "
                 "and the lags that the model lacks, or limit the movement under noise."

@@ -34,6 +34,10 @@ def _width(span: Any) -> Any:
     return to_number(span[1]) - to_number(span[0])
 
 
+# From the heaviest filter that leaves a derivative, to the usual one.
+_TUNED_FILTER = {"min": 2, "max": 10}
+
+
 class ControlSystemTable(Table):
     """``[control_system]``: the form and the units in which PID settings are given and read."""
 
@@ -195,8 +199,13 @@ def family_of(
     settings: Any,
     plant: Plant,
     system: ControlSystem,
+    limits_noise: bool = False,
 ) -> tuple[ControllerFamily, ControllerTable]:
-    """Return a controller's family and its table, as its `settings` and the control system say."""
+    """Return a controller's family and its table, as its `settings` and the control system say.
+
+    If the study `limits_noise`, a derivative's filter that nothing fixes is tuned with the rest:
+    with the usual one the gain at high frequency is 11 times kp, however short the derivative time.
+    """
     defaults: dict[str, Any] = {}
     stems = {name.casefold().rstrip("0123456789_") for name in table.parameters}
     if system.form and not stems & {"ki", "kd", "ti", "td"}:
@@ -212,9 +221,12 @@ def family_of(
         system.percent_gain(loop)  # A missing span is an error now, not after a long search.
     if settings is None:
         is_open = not stems & {"n", "tf"} and getattr(table, "derivative_filter", None) is None
-        if system.filter_ratio is not None and is_open and _has_derivative(family):
+        ratio = system.filter_ratio or (
+            _TUNED_FILTER if limits_noise and family.lacks_values else None
+        )
+        if ratio is not None and is_open and _has_derivative(family):
             keys = {key: getattr(table, key) for key in table.model_fields_set}
-            table = table.read(keys | {"parameters": table.parameters | {"n": system.filter_ratio}})
+            table = table.read(keys | {"parameters": table.parameters | {"n": ratio}})
             family = family_type(table, plant)
         return family, table
     with at("settings"):

@@ -7,7 +7,8 @@ as the goal hardly notices.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,12 +21,16 @@ from robustdesign.tuning.finishing.side_goals import SideGoals, Values
 from robustdesign.tuning.goal import Goal
 from robustdesign.tuning.local.evaluator import UNUSABLE
 from robustdesign.tuning.plain.conditions import loop_of
+from robustdesign.tuning.plain.fastest import RP_LIMIT
 from robustdesign.tuning.task import Quantity, Task
 
 # The goal may rise by this factor, for a load error that falls by at least that one.
 _HARDLY, _WORTHWHILE = 1.01, 1.2
-# A start may be this much faster in one loop, which also leaves room for the tolerance of a proof.
-_AS_FAST = 1.05
+# A loop may be this much slower than at the start. Outputs that interact trade speed with each
+# other, so for them it is more.
+_AS_FAST, _AS_FAST_AMONG_OTHERS = 1.05, 2.0
+# A start that breaks the limits is matched only where that raises the goal by no more than this.
+_MOST_COST = 1.25
 # An output whose own error is this share of the load error is among those that set it.
 _SETS_THE_GOAL = 0.5
 
@@ -40,25 +45,30 @@ def keep_each_loop_fast(side: SideGoals, values: Values, unseen: Collection[str]
         return values
     # An RP that is lowered is still to be below 1, if it can be.
     lowered = [p for p in goal.scales if (r := task.quantities[p].requirement) and r.kind == "rp"]
-    limits = {path: max(0.99, _HARDLY * now[path]) for path in lowered} | dict(goal.limits)
-    if (start := _feasible_start(side, Goal({}, limits, goal.targets), values, free)) is not None:
-        floors = {path: _AS_FAST * error for path, error in (side.read(own, start) or {}).items()}
+    limits = {path: max(RP_LIMIT, _HARDLY * now[path]) for path in lowered} | dict(goal.limits)
+    several = len(task.problem.plant.controlled) > 1
+    slack = {p: _AS_FAST_AMONG_OTHERS if several and not own[p].part else _AS_FAST for p in own}
+    for start, most_cost in _starts(side, Goal({}, limits, goal.targets), values, free):
+        floors = {
+            path: slack[path] * error for path, error in (side.read(own, start) or {}).items()
+        }
+        found: Values | None = values
         if any(now[path] > floor for path, floor in floors.items()):
-            limits |= floors
-            held = Goal(goal.scales, limits, goal.targets)
-            values = side.lower(held, own, free, values, start) or values
-            now = side.read(everything, values) or now
+            found = side.lower(replace(goal, limits=limits | floors), own, free, values, start)
+        after = found and side.read(everything, found)
+        if found and after and goal.value(after) <= most_cost * goal.value(now):
+            values, now, limits = found, after, limits | floors
+            break
+
     level = goal.value(now)
-    is_load_error = {path: path not in lowered for path in goal.scales}
-    setting = [p for p in own if not own[p].part and now[p] > _SETS_THE_GOAL * level]
-    idle = {p: now[p] for p in own if not (p in setting and any(is_load_error.values()))}
-    if not idle:
-        return values
     limits |= {p: min(limits.get(p, math.inf), _HARDLY * level * k) for p, k in goal.scales.items()}
-    faster = side.lower(Goal(idle, limits, goal.targets), own, free, values)
-    after = faster and side.read(own, faster)
+    sets_it = [p for p in own if not (lowered or own[p].part) and now[p] > _SETS_THE_GOAL * level]
+    if not (idle := {path: now[path] for path in own if path not in sets_it}):
+        return values
+    found = side.lower(Goal(idle, limits, goal.targets), own, free, values)
+    after = found and side.read(own, found)
     is_gain = after and any(_WORTHWHILE * after[path] < before for path, before in idle.items())
-    return faster if faster and is_gain else values
+    return found if found and is_gain else values
 
 
 def _own_errors(task: Task, values: Values) -> dict[str, Quantity]:
@@ -110,16 +120,25 @@ def _is_finite(quantity: Quantity, task: Task, values: Values) -> bool:
     return bool(0 < lower < 3 * low)
 
 
-def _feasible_start(
+def _starts(
     side: SideGoals, limits: Goal, values: Values, free: list[str]
-) -> Values | None:
-    """Return the first of the family's starts that meets the limits, or else one made to."""
-    family, stable = side.task.family, []
+) -> Iterator[tuple[Values, float]]:
+    """Yield starts to match, each with the most by which that may raise the goal.
+
+    First comes the family's own choice, and then the first start that meets the `limits`, or else
+    one that is made to.
+    """
+    family, stable = side.task.family, None
     stated = [] if family.lacks_values else [family.starting_values()]
-    for start in (*family.starts(), *stated):
-        start = values | {name: start[name] for name in free}
-        if (figures := side.read(side.task.quantities, start)) is not None:
-            if limits.violation(figures) == 0:
-                return start
-            stable.append(start)
-    return side.lower(limits, {}, free, *stable[-1:]) if stable else None
+    for rule in (*family.starts(), *stated):
+        start = values | {name: rule[name] for name in free}
+        if (figures := side.read(side.task.quantities, start)) is None:
+            continue
+        if limits.violation(figures) == 0:
+            yield start, math.inf
+            return
+        if stable is None:
+            yield start, _MOST_COST
+        stable = start
+    if stable and (repaired := side.lower(limits, {}, free, stable)):
+        yield repaired, _MOST_COST
