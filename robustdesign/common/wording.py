@@ -17,8 +17,13 @@ def mu_value(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= value < 100 else number(value, 5)
 
 
-def percent_at_least(value: float) -> str:
-    """Show a percentage rounded down, so that a margin is never overstated."""
+def percent_at_least(value: float, is_none: bool = False) -> str:
+    """Show a percentage rounded down, so that a margin is never overstated.
+
+    A lower bound of 0 says nothing, unless the share `is_none` for certain.
+    """
+    if value < 1e-4:
+        return "0%" if is_none else "an unknown share"
     if math.isinf(value):
         return "any amount"
     scale = 1 if value >= 100 else 10 if value >= 1 else 1e4

@@ -125,6 +125,11 @@ class ControllerFamily(ABC):
         return {}
 
     @property
+    def predictor_delays(self) -> dict[str, float]:
+        """The dead times of a predictor behind which the PID blocks act, by name."""
+        return {}
+
+    @property
     def integral_times(self) -> tuple[str, ...]:
         """The parameters that are integral times, so that a large one means no integral action."""
         names = (f"ti{loop.label}" for loop in self.pid_loops)

@@ -9,7 +9,7 @@ With a perfect model the prediction is ``G u``, so C is tuned as for G, and the 
 is that loop's, L later. The filter ``F = N(s)/(lambda s + 1)^n`` leaves this response alone, and
 trades the rejection of loads against robustness. For a stable row it is ``1/(lambda s + 1)``.
 Otherwise N makes ``1 - F exp(-L s)`` vanish at each integrator and unstable pole, and once more at
-0. Then S is stable, and a load at the input leaves no offset. `design.lasting_modes` realises S
+0. Then S is stable, and a load at the input leaves no offset. `design.unstable_modes` realises S
 with stable modes only.
 """
 
@@ -22,14 +22,14 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.controllers.antiwindup import back_calculation
 from robustdesign.controllers.controller import Controller, Gains
-from robustdesign.controllers.design.lasting_modes import (
-    Interpolation,
-    lasting_modes,
-    quotient,
-    stable_difference,
-)
 from robustdesign.controllers.design.model import ModelTable, controlled_part, design_models
 from robustdesign.controllers.design.plant_properties import as_sampled, time_range
+from robustdesign.controllers.design.unstable_modes import (
+    Interpolation,
+    quotient,
+    stable_difference,
+    unstable_modes,
+)
 from robustdesign.controllers.family import (
     ContinuousFamily,
     ControllerFamily,
@@ -59,7 +59,7 @@ class _Row:
     def __init__(self, elements: tuple[Transfer, ...]) -> None:
         self.delay = min((g.delay for g in elements if not g.is_zero), default=0.0)
         self.fast = TransferMatrix([[_shifted(g, -self.delay) for g in elements]])
-        self.modes = lasting_modes(elements)
+        self.modes = unstable_modes(elements)
         self._nodes = Interpolation(np.append(0.0, self.modes))
         # The terms that are equally late share their states.
         waits = sorted({term.delay for g in self.fast.rows[0] for term in g.terms}) or [0.0]
@@ -134,6 +134,12 @@ class SmithFamily(ContinuousFamily):
         """The loops of the primary controller."""
         return self.primary.pid_loops
 
+    @property
+    def predictor_delays(self) -> dict[str, float]:
+        """The least dead time of each row."""
+        several = len(self.rows) > 1
+        return {f"delay{str(k + 1) * several}": row.delay for k, row in enumerate(self.rows)}
+
     def inner_loops(self, plant: Plant) -> dict[str, ControllerFamily]:
         """Return the primary loop, around the model without its dead times."""
         fast = TransferMatrix(row.fast.rows[0] for row in self.rows)
@@ -180,10 +186,9 @@ class SmithFamily(ContinuousFamily):
     def design(self, values: Values) -> Controller:
         """Connect the primary controller, the filters and the predictors."""
         primary = self.primary.design(values)
-        settings = dict(primary.settings)
+        settings = primary.settings | self.predictor_delays
         for k, row in enumerate(self.rows):
             label = str(k + 1) * (len(self.rows) > 1)
-            settings[f"delay{label}"] = row.delay
             if len(row.modes):
                 settings[f"lead{label}"] = row.filter(values[self._lambdas[k]])[0][1:-1].tolist()
         lead = " (1 + lead s + ...)" * any(len(row.modes) for row in self.rows)

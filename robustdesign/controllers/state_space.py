@@ -67,6 +67,7 @@ class StateSpaceFamily(ContinuousFamily):
 
     def __init__(self, table: StateSpaceTable, plant: Plant) -> None:
         super().__init__(table, plant)
+        self.table = table
         self.order, self.max_pole, self.stable = table.order, table.max_pole, table.stable
         self.shape = len(plant.inputs), len(plant.outputs)
         with at("integral"):

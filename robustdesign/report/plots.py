@@ -25,8 +25,9 @@ def leading(results: Results, chosen: str) -> Chart:
         panels = time_responses(results, scenario, overlays=False).panels
         if moving := [panel for panel in panels if not panel.is_flat]:
             return Chart(f"Scenario {scenario}", moving[:_LEADING_PANELS])
-    robust = {label: f for label, f in labelled_figures(results[chosen]).items() if f.curve}
-    worst = max(robust, key=lambda k: (k.startswith("RP"), robust[k].upper), default=None)
+    best = results[chosen]
+    figures = labelled_figures(best, rs=not best.rp, np=False)
+    worst = max(figures, key=lambda label: figures[label].upper, default=None)
     if panels := [panel for panel in mu_curves(results).panels if panel.title == worst]:
         return Chart("Mu over frequency", panels)
     return Chart("Sensitivity over frequency", sensitivities(results).panels[:1])
@@ -34,11 +35,10 @@ def leading(results: Results, chosen: str) -> Chart:
 
 def mu_curves(results: Results) -> Chart:
     """Draw RS and each RP over frequency, for every controller."""
-    shown = ("RS", "RP") if results.has_uncertainty else ("RP",)
     by_label: dict[str, dict[str, PeakAnalysis]] = {}
     for name, result in results.controllers.items():
-        for label, figure in labelled_figures(result).items():
-            if label.startswith(shown) and figure.curve is not None:
+        for label, figure in labelled_figures(result, results.has_uncertainty, False).items():
+            if figure.curve is not None:
                 by_label.setdefault(label, {})[name] = figure
     panels = [_mu_panel(label, figures, results) for label, figures in by_label.items()]
     return Chart("Upper and lower bounds on mu over frequency", panels)

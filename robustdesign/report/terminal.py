@@ -130,7 +130,7 @@ def _print_details(results: Results) -> None:
 
 def _print_settings(result: ControllerResult, results: Results, whole: bool = False) -> None:
     if rounded := result.control_system:
-        for line in sheets.control_system_lines(rounded):
+        for line in sheets.control_system_lines(rounded, results.time_unit):
             print_text(line, indent=2)
         _print_finding(verdict.of_rounded(rounded, results))
     if whole or not rounded:

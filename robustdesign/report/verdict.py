@@ -94,7 +94,7 @@ def _figures(loops: list[LoopAnalysis], results: Results) -> str:
             return _cause(loop)
     parts = []
     if results.has_uncertainty:
-        tolerated = percent_at_least(min(loop.tolerated_percent for loop in loops))
+        tolerated = tolerated_share(*loops)
         kinds = (_evidence(loop.rs) for loop in loops if loop.rs)
         evidence = next((kind for kind in kinds if kind != "proved"), "proved")
         parts.append(f"tolerates {tolerated} of the stated uncertainty ({evidence})")
@@ -103,6 +103,14 @@ def _figures(loops: list[LoopAnalysis], results: Results) -> str:
     if peaks := [loop.peaks["S"].upper for loop in loops if "S" in loop.peaks]:
         parts.append(f"peak of S {number(max(peaks), 3)}")
     return sentence("; ".join(parts))
+
+
+def tolerated_share(*loops: LoopAnalysis) -> str:
+    """Return the share of the uncertainty that all of the loops are known to tolerate."""
+    is_none = any(
+        loop.stable is False or (loop.rs and loop.rs.overall.lower == math.inf) for loop in loops
+    )
+    return percent_at_least(min(loop.tolerated_percent for loop in loops), is_none)
 
 
 def _cause(loop: LoopAnalysis) -> str:
@@ -115,15 +123,17 @@ def _evidence(figure: PeakAnalysis) -> str:
     return "proved" if figure.certified and figure.overall.certified else "searched, not proved"
 
 
-def labelled_figures(result: LoopAnalysis) -> dict[str, PeakAnalysis]:
-    """Return RS and each RP and NP, under the names that the reader sees."""
-    figures = {} if result.rs is None else {"RS": result.rs}
+def labelled_figures(
+    result: LoopAnalysis, rs: bool = True, np: bool = True
+) -> dict[str, PeakAnalysis]:
+    """Return each RP, with RS and each NP if wanted, under the names that the reader sees."""
+    figures = {"RS": result.rs} if rs and result.rs else {}
     figures |= {f"RP {name}": figure for name, figure in result.rp.items()}
-    return figures | {f"NP {name}": figure for name, figure in result.np.items()}
+    return figures | {f"NP {name}": figure for name, figure in result.np.items() if np}
 
 
 def _robust_stability(result: LoopAnalysis, rs: PeakAnalysis, time_unit: str) -> Finding:
-    tolerated = f"{percent_at_least(result.tolerated_percent)} of the stated uncertainty"
+    tolerated = f"{tolerated_share(result)} of the stated uncertainty"
     evidence = _evidence(rs)
     worst = ""
     if rs.worst_case is not None:
@@ -134,10 +144,12 @@ def _robust_stability(result: LoopAnalysis, rs: PeakAnalysis, time_unit: str) ->
         )
     if result.robustly_stable:
         return Finding("good", f"Stable, and tolerates {tolerated} ({evidence}).", worst.strip())
+    detail = f"It tolerates {'only' if result.robustly_stable is False else 'at least'} {tolerated}"
+    detail += f" ({evidence}).{worst}"
+    if rs.overall.lower < rs.overall.upper == math.inf:
+        detail = f"No bound was found on how much of the uncertainty it tolerates.{worst}"
     if result.robustly_stable is None:
-        detail = f"It tolerates at least {tolerated} ({evidence}).{worst}"
         return Finding("caution", "Nominally stable, but robust stability is undecided.", detail)
-    detail = f"It tolerates only {tolerated} ({evidence}).{worst}"
     return Finding("bad", "Nominally stable, but not robustly stable.", detail)
 
 

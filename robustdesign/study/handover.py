@@ -66,7 +66,7 @@ def rounded_settings(
     if out_of_time():
         raise InputError("the time limit was reached before they could be checked")
     typed_in, form, blocks, others = as_typed_in(setup, name, values)
-    found, exact = analyze(typed_in, typed_in.values()), family.build(values).settings
+    found = analyze(typed_in, typed_in.values())
     return RoundedSettings(
         **dict(found) | {"sensitivities": None},
         form=form,
@@ -75,11 +75,7 @@ def rounded_settings(
             key: family.parameters[key].unit_in(setup.table.time_unit or "time unit")
             for key in others
         },
-        predictor_delays={
-            key: value
-            for key, value in exact.items()
-            if key.startswith("delay") and not isinstance(value, list)
-        },
+        predictor_delays=family.predictor_delays,
         blocks=[
             BlockSettings(
                 measurement=loop.measurement,

@@ -10,7 +10,7 @@ from robustdesign.study.setup import Setup
 
 
 def model_notes(setup: Setup) -> list[str]:
-    """Return the doubts about typed coefficients, and whatever is stated and not used."""
+    """Return the warnings on typed coefficients, and whatever is stated and not used."""
     notes = list(setup.problem.plant.notes)
     for name, other in setup.problem.others.items():
         notes += [f"Plant {name}: {note}" for note in other.plant.notes if note not in notes]

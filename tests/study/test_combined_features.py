@@ -82,7 +82,7 @@ def test_the_settings_of_a_smith_predictor_say_so_and_have_units():
     study = rd.Study(
         "exp(-30s)/(60s + 1)", {"c": smith}, time_unit="s", control_system={"time_unit": "min"}
     )
-    block, rest = sheets.control_system_lines(rd.analyze(study, jobs=1)["c"].control_system)
+    block, rest = sheets.control_system_lines(rd.analyze(study, jobs=1)["c"].control_system, "s")
     assert "integral time 1 min" in block
     assert "Smith predictor" in rest and "delay = 30 s, lambda = 20 s" in rest
 

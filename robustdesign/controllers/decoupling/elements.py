@@ -16,24 +16,24 @@ from robustdesign.systems.transfer_matrix import TransferMatrix
 _INSEPARABLE = 0.9
 
 
-class Element(NamedTuple):
+class DecouplerElement(NamedTuple):
     """A rational `shape`, behind a `delay`."""
 
     shape: Pid | Transfer
     delay: float
 
     @classmethod
-    def of(cls, transfer: Transfer, reduce: bool) -> "Element":
+    def of(cls, transfer: Transfer, reduce: bool) -> "DecouplerElement":
         """Split a single term, and reduce its rational part to first order if asked."""
         rational = undelayed(transfer)
         return cls(reduced(rational) if reduce else rational, transfer.delay)
 
-    def scaled(self, factor: float) -> "Element":
+    def scaled(self, factor: float) -> "DecouplerElement":
         """Return the element times a number."""
         shape = self.shape
         if isinstance(shape, Transfer):
-            return Element(shape * factor, self.delay)
-        return Element(
+            return DecouplerElement(shape * factor, self.delay)
+        return DecouplerElement(
             Pid(shape.kp * factor, shape.ki * factor, shape.kd * factor, shape.tf), self.delay
         )
 

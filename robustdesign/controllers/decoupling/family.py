@@ -22,7 +22,7 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import Several
 from robustdesign.controllers.antiwindup import back_calculation
 from robustdesign.controllers.controller import Controller, Gains, Settings
-from robustdesign.controllers.decoupling.elements import Element
+from robustdesign.controllers.decoupling.elements import DecouplerElement
 from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape, runs_away
 from robustdesign.controllers.design.keys import for_each_output, read_pairing
 from robustdesign.controllers.design.model import (
@@ -265,7 +265,7 @@ class DecouplingFamily(ContinuousFamily):
             if self.table.measurement_filter:
                 time = self._filter_time(loop, elements, values)
                 lag = Transfer.from_polynomials([1.0], [time**2 / 2, time, 1.0])
-                measured = Element(lag, 0.0).realize()
+                measured = DecouplerElement(lag, 0.0).realize()
             paths = [(LinearSystem.identity(1), r[i]), (measured, -y[i])]
             paths += [(g.realize(), u[j] + excess[j]) for j, g in elements.cross.items()]
             paths += [(g.realize(), d[j]) for j, g in elements.feedforward.items()]

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.decoupling.elements import Element, reduced
+from robustdesign.controllers.decoupling.elements import DecouplerElement, reduced
 from robustdesign.controllers.design.plant_properties import integrators, time_range
 from robustdesign.controllers.design.row_rules import has_stable_inverse
 from robustdesign.controllers.family import Recent, Values
@@ -23,9 +23,9 @@ _PHASE_DRAWS = 200
 class LoopElements(NamedTuple):
     """``u = direct (e + cross u + feedforward d)``; the last two are by column."""
 
-    direct: Element
-    cross: dict[int, Element]
-    feedforward: dict[int, Element]
+    direct: DecouplerElement
+    cross: dict[int, DecouplerElement]
+    feedforward: dict[int, DecouplerElement]
     integral_time: float
 
 
@@ -147,15 +147,15 @@ class DecoupledLoop:
         zeros, poles = (roots, []) if self.lags < 0 else ([], roots)
         shape = Transfer.from_roots(lag**-self.lags, [-z, *zeros], [0.0, *poles])
         direct, inverse = self._direct * shape, shape.inverse()
-        element = Element.of(direct, self.reduce)
+        element = DecouplerElement.of(direct, self.reduce)
         time = 0.0
         if integrators(direct) == 1:
             pi = reduced(direct) if isinstance(element.shape, Transfer) else element.shape
             time = max(pi.kp / pi.ki, 0.0)
         return LoopElements(
             element,
-            {j: Element.of(g * inverse, self.reduce) for j, g in self.cross.items()},
-            {j: Element.of(g * inverse, self.reduce) for j, g in self.loads.items()},
+            {j: DecouplerElement.of(g * inverse, self.reduce) for j, g in self.cross.items()},
+            {j: DecouplerElement.of(g * inverse, self.reduce) for j, g in self.loads.items()},
             time,
         )
 

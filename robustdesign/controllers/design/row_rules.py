@@ -73,7 +73,7 @@ def rules_of(plant: TransferMatrix) -> list[Rule]:
             f"(1/({fast}*s + 1))^{{}}",
         ),
     ]
-    for zero in _lasting_zeros(plant):
+    for zero in _unstable_zeros(plant):
         counts = [[float(sum(same(zero, z) for z in g.zeros)) for g in row] for row in plant.rows]
         factor = f"({zero.real:.15g} - s)/({zero.real:.15g} + s)"
         place = f"{zero.real:.4g}"
@@ -86,7 +86,7 @@ def rules_of(plant: TransferMatrix) -> list[Rule]:
     return rules
 
 
-def _lasting_zeros(plant: TransferMatrix) -> Iterator[complex]:
+def _unstable_zeros(plant: TransferMatrix) -> Iterator[complex]:
     seen: list[complex] = []
     for zero in (complex(z) for row in plant.rows for g in row for z in g.zeros):
         if zero.real >= 0 and zero.imag >= 0 and not any(same(zero, other) for other in seen):

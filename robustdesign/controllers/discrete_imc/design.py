@@ -41,7 +41,7 @@ def common_multiple(first: ComplexArray, second: ComplexArray) -> ComplexArray:
 
 
 @dataclass(frozen=True)
-class Factors:
+class PlantFactors:
     """A sampled plant as Pg Pb, where Pb(1) = 1 holds the delay and the zeros that stay.
 
     Attributes
@@ -60,7 +60,7 @@ class Factors:
     unstable_poles: ComplexArray
 
     @classmethod
-    def of(cls, plant: Plant, dt: float, invert_negative_zeros: bool) -> Factors:
+    def of(cls, plant: Plant, dt: float, invert_negative_zeros: bool) -> PlantFactors:
         """Sample a single-loop plant behind a zero-order hold, and factor it."""
         gain, zeros, poles = _sampled_roots(plant, dt)
         delay = len(poles) - len(zeros)
@@ -145,7 +145,7 @@ class FilterEquation:
     repeated and nearly equal roots alike.
     """
 
-    def __init__(self, factors: Factors, modes: ComplexArray, order: int) -> None:
+    def __init__(self, factors: PlantFactors, modes: ComplexArray, order: int) -> None:
         self.order = order
         self.generator = coefficients(modes)
         self.bad = factors.bad

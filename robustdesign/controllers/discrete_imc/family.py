@@ -24,8 +24,8 @@ from robustdesign.common.tables import Positive, PositiveCount, Several, Table
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.design.model import controlled_part, design_models
 from robustdesign.controllers.discrete_imc.design import (
-    Factors,
     FilterEquation,
+    PlantFactors,
     coefficients,
     common_multiple,
     without,
@@ -123,7 +123,7 @@ class DiscreteImcFamily(ControllerFamily):
 
     def _prepare(self, plant: Plant) -> None:
         table = self.table
-        self.factors = Factors.of(plant, self.dt, table.invert_negative_zeros)
+        self.factors = PlantFactors.of(plant, self.dt, table.invert_negative_zeros)
         modes = self._modes()
         order = table.order or len(modes) + 1
         if max(order, len(modes) + 1) > _HIGHEST_ORDER:

@@ -10,12 +10,12 @@ from itertools import zip_longest
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.controllers.discrete_imc.design import Factors
+from robustdesign.controllers.discrete_imc.design import PlantFactors
 from robustdesign.systems.state_space import LinearSystem
 
 
 def realize(
-    factors: Factors,
+    factors: PlantFactors,
     modes: ComplexArray,
     setpoint: RealArray,
     feedback: RealArray,

@@ -7,8 +7,8 @@ hidden directions are known in closed form, from the plant's own drift. So they 
 and not by a decision on a numerical rank.
 
 The same holds for an unstable pole of the plant, unless there is dead time. For that case let M be
-stable, with its zeros at the plant's lasting modes. Then ``K = X Y^-1``, where ``X = Q M^-1`` and
-``Y = (I - G Q) M^-1`` are both stable, and are realised so (see `design.lasting_modes`).
+stable, with its zeros at the plant's unstable modes. Then ``K = X Y^-1``, where ``X = Q M^-1`` and
+``Y = (I - G Q) M^-1`` are both stable, and are realised so (see `design.unstable_modes`).
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from scipy import linalg
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.controllers.antiwindup import mirroring_gain
-from robustdesign.controllers.design.lasting_modes import stable_difference
+from robustdesign.controllers.design.unstable_modes import stable_difference
 from robustdesign.controllers.imc.filter import FilterColumn
 from robustdesign.controllers.imc.inversion import Inversion
 from robustdesign.numerics.polynomials import companion
@@ -45,7 +45,7 @@ def feedback_form(
         chains = _rest_states(forward, types)
         if inversion.is_unstable:
             # Where `forward` stands while v is one of the plant's own growing outputs.
-            growing = inversion.lasting[1]
+            growing = inversion.unstable_parts[1]
             states = linalg.solve_sylvester(-forward.a, growing.a, forward.b @ growing.c)
             _, across, others = _coordinates(states)
             a, b, c = across @ closed.a[:, others], across @ closed.b, closed.c[:, others]
@@ -61,13 +61,13 @@ def feedback_form(
 def _coprime_form(inversion: Inversion, forward: LinearSystem) -> LinearSystem:
     """Return ``X Y^-1``, for a plant that is unstable and has dead time."""
     size = forward.n_inputs
-    lasting = split_stable(inversion.core)[1]
-    a = lasting.a
+    unstable = split_stable(inversion.core)[1]
+    a = unstable.a
     # The modes as the outputs show them, behind their delays.
     c = np.array(
-        [row @ linalg.expm(-a * t) for row, t in zip(lasting.c, inversion.delays, strict=True)]
+        [row @ linalg.expm(-a * t) for row, t in zip(unstable.c, inversion.delays, strict=True)]
     )
-    injection = mirroring_gain(a, c, 1 / float(np.abs(lasting.poles()).max()), 0.0)
+    injection = mirroring_gain(a, c, 1 / float(np.abs(unstable.poles()).max()), 0.0)
     undo = LinearSystem(a, injection, c, np.eye(size))
     both = forward @ undo
     top = inversion.adapter @ split_stable(both[:size, :])[0]

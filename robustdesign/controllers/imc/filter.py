@@ -16,7 +16,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.design.lasting_modes import Interpolation
+from robustdesign.controllers.design.unstable_modes import Interpolation
 from robustdesign.controllers.imc.inversion import Inversion
 from robustdesign.numerics.polynomials import from_roots
 from robustdesign.systems.operations.inverse import column_degrees

@@ -20,7 +20,6 @@ from scipy import linalg
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.design.lasting_modes import Interpolation, lasting_modes
 from robustdesign.controllers.design.plant_properties import (
     all_poles,
     integrators,
@@ -34,6 +33,7 @@ from robustdesign.controllers.design.row_rules import (
     rules_of,
     split_rows,
 )
+from robustdesign.controllers.design.unstable_modes import Interpolation, unstable_modes
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.operations.allpass import AllpassFactors, factor_allpass
@@ -105,7 +105,7 @@ class Inversion:
     ) -> Self:
         core = core or matrix.realize()
         rows = [max(map(integrators, row)) for row in matrix.rows]
-        unstable = [modes[modes != 0] for modes in map(lasting_modes, matrix.rows)]
+        unstable = [modes[modes != 0] for modes in map(unstable_modes, matrix.rows)]
         unit = LinearSystem.identity(len(rows))
         factors = factor_allpass(core, kind)
         _refuse_cancellation(np.concatenate(unstable), factors.zeros)
@@ -158,7 +158,7 @@ class Inversion:
         return np.asarray(linalg.expm(self.delays[column] * nodes.matrix) @ np.array(rational))
 
     @cached_property
-    def lasting(self) -> tuple[LinearSystem, LinearSystem]:
+    def unstable_parts(self) -> tuple[LinearSystem, LinearSystem]:
         """The integrators of `core`, and its other modes that are not stable."""
         part = split_stable(self.core)[1]
         if not self.is_unstable:
@@ -169,7 +169,7 @@ class Inversion:
     @cached_property
     def drifts(self) -> RealArray:
         """The outputs that the integrators give with no input: derivative, output, integrator."""
-        part = self.lasting[0]
+        part = self.unstable_parts[0]
         powers = range(max(self.row_integrators, default=0))
         return np.array([part.c @ np.linalg.matrix_power(part.a, k) for k in powers])
 

@@ -55,7 +55,7 @@ class PidTable(ControllerTable):
 
 
 @dataclass(frozen=True)
-class _Element:
+class _PidPlace:
     """The PID from the error of `output` to `input`; `label` ends its parameters' names."""
 
     input: int
@@ -113,6 +113,11 @@ class PidFamily(ContinuousFamily):
         loops = (PidLoop(e.label, outputs[e.output], inputs[e.input]) for e in self.elements)
         return () if self.full else tuple(loops)
 
+    @property
+    def integral_times(self) -> tuple[str, ...]:
+        """Those of every element, in a full matrix too."""
+        return tuple(f"ti{e.label}" for e in self.elements if "ti" in self._stems(e))
+
     def parameter_groups(self) -> list[list[str]]:
         """Return the parameters' names by element; those that all share are a group too."""
         groups: dict[str, list[str]] = {}
@@ -133,7 +138,7 @@ class PidFamily(ContinuousFamily):
             pairs = {outputs[row]: input_ for row, input_ in cheapest_pairing(costs).items()}
         return pairs
 
-    def _elements(self, table: PidTable, stems: set[str]) -> list[_Element]:
+    def _elements(self, table: PidTable, stems: set[str]) -> list[_PidPlace]:
         outputs, n_inputs = self.plant.controlled, len(self.plant.inputs)
         terms: list[str] = list(table.terms or ["PID"])
         if table.terms is None and stems & {"kp", "ki", "ti", "kd", "td"}:
@@ -153,21 +158,21 @@ class PidFamily(ContinuousFamily):
         if len(outputs) == n_inputs == 1 and all(name.isalpha() for name in table.parameters):
             labels = [""]
         return [
-            _Element(i, j, label, terms[loops.index(j) % len(terms)])
+            _PidPlace(i, j, label, terms[loops.index(j) % len(terms)])
             for (i, j), label in zip(places, labels, strict=True)
         ]
 
-    def _stems(self, element: _Element) -> list[str]:
+    def _stems(self, element: _PidPlace) -> list[str]:
         """Return the names of the element's gains and times, without its label."""
         integral, derivative = ("ki", "kd") if self.form == "parallel" else ("ti", "td")
         return ["kp", *[integral] * ("I" in element.terms), *[derivative] * ("D" in element.terms)]
 
-    def _optional_stems(self, element: _Element) -> list[str]:
+    def _optional_stems(self, element: _PidPlace) -> list[str]:
         if "D" not in element.terms:
             return ["b"]
         return ["b", "c", *{"ratio": ["n"], "time": ["tf"], "none": []}[self.filter]]
 
-    def _slot(self, stem: str, element: _Element) -> int:
+    def _slot(self, stem: str, element: _PidPlace) -> int:
         """Return where an element's value stands among the parameters, then the defaults."""
         names = list(self.parameters)
         if stem in self._stems(element) + self._optional_stems(element):
@@ -193,7 +198,7 @@ class PidFamily(ContinuousFamily):
             loops[output] = simc(element, derivative, slowness * self._caution, time)
         return loops
 
-    def _in_form(self, element: _Element, loop: SeriesPid, factor: float) -> dict[str, float]:
+    def _in_form(self, element: _PidPlace, loop: SeriesPid, factor: float) -> dict[str, float]:
         """Return `factor` times the loop, as the element's gains and times by stem."""
         kp, ti, td = loop.kp * factor, loop.ti, loop.td
         if self.form != "series" and element.terms == "PID":
@@ -340,7 +345,7 @@ class PidFamily(ContinuousFamily):
             law = f"u = {'kp ' * (self.form == 'ideal')}({' + '.join(p.strip() for p in parts)})"
             law += "" if weights else " (r - y)"
         if "D" in terms and self.filter == "ratio":
-            named = any(name.startswith("n") for name in self.parameters)
+            named = (self._slots[list(_DEFAULTS).index("n")] < len(self.parameters)).any()
             time = "|kd/kp|" if self.form == "parallel" else "td"
             law += f", tf = {time}/{'n' if named else f'{_FILTER_RATIO:g}'}"
         return f"{self.form} form: {law}"

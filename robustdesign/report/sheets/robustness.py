@@ -4,7 +4,7 @@ from robustdesign.analysis.results import DiskMargin, PeakAnalysis
 from robustdesign.common.wording import frequency_unit, mu_value, number, percent_at_least
 from robustdesign.report.sheets.sheet import Sheet, by_controller, without_repeats
 from robustdesign.report.sheets.summary import UNBOUNDED
-from robustdesign.report.verdict import labelled_figures
+from robustdesign.report.verdict import labelled_figures, tolerated_share
 from robustdesign.study import ControllerResult, Results
 
 
@@ -34,14 +34,15 @@ def bounds_sheet(results: Results) -> Sheet:
     header = ["controller", "figure", "upper", "lower", frequency_unit(results.time_unit)]
     header += ["peak", "lmi check", "shares"]
     rows = []
+    notes: list[str] = []
     for name, result in results.controllers.items():
-        for label, figure in labelled_figures(result).items():
-            if results.has_uncertainty or label.startswith("RP"):
-                bounds = [mu_value(figure.upper), mu_value(figure.lower), number(figure.omega)]
-                how = "proved" if figure.certified else "on data" if figure.on_data else "sampled"
-                marked = label + " *" * figure.unbounded
-                rows.append([name, marked, *bounds, how, _check(figure), _shares(figure)])
-    notes = [UNBOUNDED] * any(row[1].endswith("*") for row in rows)
+        uncertain = results.has_uncertainty
+        for label, figure in labelled_figures(result, uncertain, uncertain).items():
+            bounds = [mu_value(figure.upper), mu_value(figure.lower), number(figure.omega)]
+            how = "proved" if figure.certified else "on data" if figure.on_data else "searched"
+            marked = label + " *" * figure.unbounded
+            rows.append([name, marked, *bounds, how, _check(figure), _shares(figure)])
+            notes = [UNBOUNDED] if figure.unbounded else notes
     return Sheet("Bounds", header, without_repeats(rows), notes, (0, 1, 5, 6, 7))
 
 
@@ -76,7 +77,7 @@ def _margins(result: ControllerResult) -> dict[str, str]:
     if result.rs is not None:
         cells["S/omega at steady state"] = number(result.low_frequency_sensitivity)
         if result.rs.upper > 0:
-            cells["uncertainty tolerated"] = percent_at_least(result.tolerated_percent)
+            cells["uncertainty tolerated"] = tolerated_share(*result.by_plant.values())
     if result.margins is not None:
         cells["disk margin, inputs"] = _disk(result.margins.inputs)
         cells["disk margin, outputs"] = _disk(result.margins.outputs)
@@ -98,7 +99,9 @@ def _margins(result: ControllerResult) -> dict[str, str]:
     for name, figure in result.rp.items():
         for found in figure.robgain:
             label = f"uncertainty that keeps the gain of {name} below {number(found.gain)}"
-            cells[label] = percent_at_least(found.tolerated_percent) + " ~" * (not found.certified)
+            cells[label] = percent_at_least(
+                found.tolerated_percent, not found.at_most_percent
+            ) + " ~" * (not found.certified)
     return cells
 
 

@@ -54,22 +54,22 @@ def _scalars(result: ControllerResult) -> list[tuple[str, float]]:
     return [(key, value) for key, value in derived.items() if not isinstance(value, list)]
 
 
-def control_system_sheet(settings: RoundedSettings) -> Sheet:
+def control_system_sheet(settings: RoundedSettings, time_unit: str) -> Sheet:
     """The settings to type into the control system, with a column for each PID block."""
     sheet = by_controller("", _blocks(settings), [])
     header, rows = [f"{settings.form} form", *sheet.header[1:]], sheet.rows
     if len(settings.blocks) > _MOST_COLUMNS:
         header, *rows = (list(line) for line in zip(header, *rows, strict=True))
-    return Sheet("", header, rows, _others(settings), tuple(range(len(header))))
+    return Sheet("", header, rows, _others(settings, time_unit), tuple(range(len(header))))
 
 
-def control_system_lines(settings: RoundedSettings) -> list[str]:
+def control_system_lines(settings: RoundedSettings, time_unit: str) -> list[str]:
     """The same settings, in a line for each block."""
     lines = [
         f"{loop}, {settings.form} form: " + ", ".join(f"{k} {v}" for k, v in cells.items())
         for loop, cells in _blocks(settings).items()
     ]
-    return lines + _others(settings)
+    return lines + _others(settings, time_unit)
 
 
 def _blocks(settings: RoundedSettings) -> dict[str, dict[str, str]]:
@@ -85,15 +85,14 @@ def _blocks(settings: RoundedSettings) -> dict[str, dict[str, str]]:
     }
 
 
-def _others(settings: RoundedSettings) -> list[str]:
+def _others(settings: RoundedSettings, time_unit: str) -> list[str]:
     listed = ", ".join(
         f"{name} = {number(value, 3)} {settings.units.get(name, '')}".strip()
         for name, value in settings.others.items()
     )
     if not settings.predictor_delays:
         return [f"With {listed}."] * bool(listed)
-    # The predictor's filter times are in the same unit as its dead times.
-    time = next(unit for name, unit in settings.units.items() if name.startswith("lambda"))
+    time = time_unit or "time unit"
     delays = (f"{k} = {number(v)} {time}".strip() for k, v in settings.predictor_delays.items())
     return [
         f"Only behind its Smith predictor, never as a plain PID: {', '.join(delays)}, {listed}."

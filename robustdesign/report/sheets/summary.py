@@ -20,8 +20,8 @@ _MARKS = {
 
 def summary_sheet(results: Results) -> Sheet:
     """The verdict, RS and each RP of every controller, each at its worst over the plants."""
-    by_name = {name: _worst(result) for name, result in results.controllers.items()}
-    labels = _labels(results, [label for figures in by_name.values() for label in figures])
+    by_name = {name: _worst(result, results) for name, result in results.controllers.items()}
+    labels = distinct(label for figures in by_name.values() for label in figures) or ["peak of S"]
     rows, grades = [], []
     for name, result in results.controllers.items():
         state = standing(result, results)
@@ -57,19 +57,12 @@ def plants_sheet(results: Results) -> Sheet:
         cells = columns[name] = {}
         for plant, loop in result.by_plant.items():
             cells[f"{plant}: stable"] = {True: "yes", False: "NO", None: "undecided"}[loop.stable]
-            figures = labelled_figures(loop)
-            for label in _labels(results, list(figures)):
-                if label in figures:
-                    cells[f"{plant}: {label}"] = _marked(figures[label])
+            for label, figure in labelled_figures(loop, results.has_uncertainty, False).items():
+                cells[f"{plant}: {label}"] = _marked(figure)
     return by_controller("On each plant", columns, [])
 
 
-def _labels(results: Results, labels: list[str]) -> list[str]:
-    shown = ("RS", "RP") if results.has_uncertainty else ("RP",)
-    return [label for label in distinct(labels) if label.startswith(shown)] or ["peak of S"]
-
-
-def _worst(result: ControllerResult) -> dict[str, PeakAnalysis]:
+def _worst(result: ControllerResult, results: Results) -> dict[str, PeakAnalysis]:
     """Return no figure for a controller that is unstable on some plant: none would be its worst."""
     loops = result.by_plant.values()
     if not all(loop.stable for loop in loops):
@@ -77,7 +70,9 @@ def _worst(result: ControllerResult) -> dict[str, PeakAnalysis]:
     worst: dict[str, PeakAnalysis] = {}
     for loop in loops:
         peak = {"peak of S": loop.peaks["S"]} if "S" in loop.peaks else {}
-        for label, figure in (peak | labelled_figures(loop)).items():
+        for label, figure in (
+            labelled_figures(loop, results.has_uncertainty, False) or peak
+        ).items():
             if label not in worst or figure.overall.upper > worst[label].overall.upper:
                 worst[label] = figure
     return worst

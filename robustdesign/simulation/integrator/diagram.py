@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.simulation.integrator.stages import Network
+from robustdesign.simulation.integrator.stages import LoopArrays
 from robustdesign.simulation.integrator.stepper import SHORTEST
 from robustdesign.systems.state_space import LinearSystem
 
@@ -71,7 +71,7 @@ class Circuit:
         By group, where the watched nodes stand among the signals.
     """
 
-    network: Network
+    network: LoopArrays
     functions: tuple[Function, ...]
     recorded: int
     rows: dict[str, range]
@@ -168,7 +168,7 @@ class Diagram:
         for group, nodes in watched.items():
             rows[group] = range(first, first + len(nodes))
             first += len(nodes)
-        network = Network(
+        network = LoopArrays(
             np.ascontiguousarray(fed[: starts[Kind.SAMPLER]].T),
             np.ascontiguousarray(np.vstack([values[shown], fed[acting]]).T),
             argument,

@@ -30,13 +30,13 @@ def _diagonalized() -> tuple[ComplexArray, ComplexArray, ComplexArray]:
 
 _ROOTS, _TO_MODES, _FROM_MODES = map(np.ascontiguousarray, _diagonalized())
 
-# The columns of `Network.settings`.
+# The columns of `LoopArrays.settings`.
 SPAN, LOW, HIGH, RATE, PLAY, SLIP = range(6)
 # The modes of a valve with play: it stands, or it slips, which has the sign of the move.
 _STANDS, _SLIPS = 3, 4
 
 
-class Network(NamedTuple):
+class LoopArrays(NamedTuple):
     """A loop, as arrays. Its variables are the states, then the channels by kind.
 
     Attributes
@@ -108,7 +108,9 @@ def multiply(transposed: RealArray, vector: RealArray, result: RealArray) -> Non
 
 
 @jit_in_place
-def respond(net: Network, stages: Stages, h: float, values: RealArray, signals: RealArray) -> None:
+def respond(
+    net: LoopArrays, stages: Stages, h: float, values: RealArray, signals: RealArray
+) -> None:
     """Solve the core for the states and signals of the stages, given their channels."""
     n, last = net.samplers, 4 if h else 2
     for node in range(1, last):
@@ -131,7 +133,7 @@ def respond(net: Network, stages: Stages, h: float, values: RealArray, signals: 
 
 
 @jit_in_place
-def prepare(net: Network, stages: Stages, h: float, end: int, probe: RealArray) -> None:
+def prepare(net: LoopArrays, stages: Stages, h: float, end: int, probe: RealArray) -> None:
     """Factor the core for steps of length `h`, and find the gains of the unknowns up to `end`."""
     n, count = net.samplers, end - net.nonlinear
     for mode in range(2):
@@ -190,7 +192,7 @@ def _play(
 
 @jit_in_place
 def correct(
-    net: Network,
+    net: LoopArrays,
     stages: Stages,
     h: float,
     end: int,

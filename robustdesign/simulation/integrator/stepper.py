@@ -14,7 +14,7 @@ from robustdesign.simulation.integrator.stages import (
     RATE,
     SLIP,
     SPAN,
-    Network,
+    LoopArrays,
     Stages,
     correct,
     multiply,
@@ -116,7 +116,12 @@ class Scratch(NamedTuple):
 
 @jit_in_place
 def _next_breakpoint(
-    net: Network, schedule: Schedule, past: History, clock: np.void, values: RealArray, z: RealArray
+    net: LoopArrays,
+    schedule: Schedule,
+    past: History,
+    clock: np.void,
+    values: RealArray,
+    z: RealArray,
 ) -> float:
     count = clock["count"]
     now = past.times[count] + SIMULTANEOUS * clock["duration"]
@@ -141,7 +146,7 @@ def _next_breakpoint(
 
 @jit_in_place
 def _set_known(
-    net: Network, schedule: Schedule, past: History, clock: np.void, values: RealArray
+    net: LoopArrays, schedule: Schedule, past: History, clock: np.void, values: RealArray
 ) -> None:
     """Fill in the sources and the delays that reach into the past; hold the other channels."""
     h, count, knot = clock["h"], clock["count"], clock["knot"]
@@ -173,7 +178,7 @@ def _set_known(
 
 
 @jit_in_place
-def _plan(net: Network, clock: np.void, now: float, goal: float) -> None:
+def _plan(net: LoopArrays, clock: np.void, now: float, goal: float) -> None:
     """Choose the next step: equal ones up to the next breakpoint, which can share factors."""
     instant = SIMULTANEOUS * clock["duration"]
     steps = math.ceil((goal - now) / clock["wanted"] * 0.98)
@@ -189,7 +194,7 @@ def _plan(net: Network, clock: np.void, now: float, goal: float) -> None:
 
 @jit_in_place
 def _plan_restart(
-    net: Network, schedule: Schedule, clock: np.void, now: float, values: RealArray, z: RealArray
+    net: LoopArrays, schedule: Schedule, clock: np.void, now: float, values: RealArray, z: RealArray
 ) -> None:
     """Pass the knots and the sampling instant that fall on this breakpoint."""
     now += SIMULTANEOUS * clock["duration"]
@@ -225,7 +230,7 @@ def _weigh(
 
 
 @jit_in_place
-def _overdue(net: Network, stages: Stages, channel: int, node: int) -> float:
+def _overdue(net: LoopArrays, stages: Stages, channel: int, node: int) -> float:
     """Return how far the demand on a valve that sticks has passed the point where it slips."""
     gap = abs(stages.signals[node, net.argument[channel]] - stages.values[node, channel])
     return float(gap - net.settings[channel, PLAY] - net.settings[channel, SLIP])
@@ -233,7 +238,7 @@ def _overdue(net: Network, stages: Stages, channel: int, node: int) -> float:
 
 @jit_in_place
 def _fit_and_check(
-    net: Network, stages: Stages, past: History, clock: np.void, sizes: RealArray
+    net: LoopArrays, stages: Stages, past: History, clock: np.void, sizes: RealArray
 ) -> float:
     """Record the cubics of the step, and return their largest error relative to `sizes`."""
     h, count, error = clock["h"], clock["count"], 0.0
@@ -269,7 +274,7 @@ def _fit_and_check(
 
 @jit_in_place
 def _mark_rough(
-    net: Network, signals: RealArray, past: History, clock: np.void, sizes: RealArray
+    net: LoopArrays, signals: RealArray, past: History, clock: np.void, sizes: RealArray
 ) -> None:
     """Note the jumps and kinks that will come out of the delays later."""
     count = clock["count"]
@@ -289,7 +294,7 @@ def _mark_rough(
 
 @kernel
 def advance(
-    net: Network,
+    net: LoopArrays,
     schedule: Schedule,
     stages: Stages,
     past: History,

@@ -10,7 +10,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.common.budget import out_of_time
 from robustdesign.simulation.integrator import stepper
 from robustdesign.simulation.integrator.diagram import Circuit, Function
-from robustdesign.simulation.integrator.stages import SPAN, Network, Stages
+from robustdesign.simulation.integrator.stages import SPAN, LoopArrays, Stages
 from robustdesign.simulation.integrator.stepper import CLOCK, History, Schedule, Scratch
 
 MOST_STEPS = 1_000_000
@@ -177,7 +177,7 @@ class _Functions:
                         break
 
 
-def _work_space(net: Network, recorded: int, short_delays: int) -> tuple[Stages, Scratch]:
+def _work_space(net: LoopArrays, recorded: int, short_delays: int) -> tuple[Stages, Scratch]:
     n, variables = net.samplers, len(net.read)
     per_step = 3 * (net.delays - net.nonlinear + short_delays)
     unknowns = max(per_step, net.delays - net.samplers)

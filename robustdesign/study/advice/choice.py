@@ -242,7 +242,8 @@ def _of_system(key: str, results: Results, warnings: tuple[str, ...]) -> Advice:
     for figure in system.rp.values():
         gains += [
             f"Its gain{' on [plant]' * (len(loops) > 1)} stays below {number(found.gain)} for "
-            f"{percent_at_least(found.tolerated_percent)} of the stated uncertainty"
+            f"{percent_at_least(found.tolerated_percent, not found.at_most_percent)} of the "
+            "stated uncertainty"
             f"{' (not proved)' * (not found.certified)}."
             for found in figure.robgain
         ]

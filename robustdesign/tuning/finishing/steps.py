@@ -11,6 +11,11 @@ from robustdesign.tuning.local.evaluator import TrialEvaluator
 from robustdesign.tuning.local.polish import assess, check
 from robustdesign.tuning.results import Limit
 
+_NOT_FINISHED = (
+    "These are the search's own values: those with its idle parameters and slow loops settled did "
+    "not pass the check."
+)
+
 
 @dataclass(frozen=True)
 class Finished:
@@ -49,7 +54,7 @@ def finish(evaluator: TrialEvaluator, best: Trial, deadline: float) -> Finished:
             if kept := [name for name in unseen if values[name] == start[name]]:
                 notes.append(f"Kept at the start, since the goal asks no more: {', '.join(kept)}.")
             return Finished(final, unseen, limits, notes)
-    return Finished(best)
+    return Finished(best, notes=[_NOT_FINISHED])
 
 
 def _in_plain_terms(

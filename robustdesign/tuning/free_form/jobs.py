@@ -38,7 +38,7 @@ _MISSED = 1.5e-3
 
 
 @dataclass(frozen=True)
-class Attempt(Polish):
+class RoughDescent(Polish):
     """Make a start of `order` states, and descend from it until its promise can be judged.
 
     The start is a D-K controller reduced, the trial `start` reduced or grown, or a random one.
@@ -176,7 +176,7 @@ class _Neighbourhood(StateSpaceFamily):
     def __init__(
         self, family: StateSpaceFamily, centre: ModalController, region: PoleRegion
     ) -> None:
-        vars(self).update(vars(family))
+        super().__init__(family.table, family.plant)
         self._centre, self._region = centre, region
         matrix, n = centre.matrix, centre.order
         sizes = np.zeros(matrix.shape)

@@ -17,7 +17,7 @@ from robustdesign.synthesis.models import hidden_modes
 from robustdesign.systems.measured.system import model_of
 from robustdesign.tuning.execution.jobs import Job, Polish, Sample
 from robustdesign.tuning.free_form.design import design_of
-from robustdesign.tuning.free_form.jobs import Attempt, Recipe, Refine
+from robustdesign.tuning.free_form.jobs import Recipe, Refine, RoughDescent
 from robustdesign.tuning.goal import FEASIBLE, UNBOUNDED, Goal, Rank, Trial, beats
 from robustdesign.tuning.local.descent import Incumbents
 from robustdesign.tuning.results import OrderResult
@@ -189,7 +189,7 @@ class OrderSearch(Search):
             if self.best(goal) is None or not self.is_late():
                 self._record([job.key], [job], always=[job])
 
-    def _try(self, goal: Goal, order: int, starts: Sequence[Attempt]) -> None:
+    def _try(self, goal: Goal, order: int, starts: Sequence[RoughDescent]) -> None:
         """Run the attempts, and refine the best that may beat what this order has reached."""
         stable = [trial for trial in self._spend(starts, goal) if trial.instability is None]
         hopeful = sorted(stable, key=goal.promise)[: 1 + (order == self.order)]
@@ -220,9 +220,9 @@ class OrderSearch(Search):
 
     def _attempt(
         self, goal: Goal, order: int, recipe: Recipe, variant: int, start: Trial = _NO_TRIAL
-    ) -> Attempt:
+    ) -> RoughDescent:
         key = self._key("attempt", goal, order, recipe, variant, start.key)
-        return Attempt(
+        return RoughDescent(
             key,
             goal,
             start,

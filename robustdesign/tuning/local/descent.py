@@ -25,7 +25,7 @@ from scipy.optimize import minimize
 from robustdesign.common.arrays import RealArray
 from robustdesign.tuning.goal import FEASIBLE, TARGET_TOLERANCE, Goal, Rank, beats
 from robustdesign.tuning.local.evaluator import TrialEvaluator
-from robustdesign.tuning.local.grid_objective import GridObjective, Reading
+from robustdesign.tuning.local.grid_objective import GridObjective, GridReading
 
 # SLSQP meets a limit only to rounding, and from outside, so it keeps this share inside.
 _LIMIT_MARGIN = 1e-4
@@ -54,11 +54,11 @@ class Incumbents(NamedTuple):
     optima: tuple[tuple[tuple[float, ...], Rank], ...] = ()
 
 
-class _Finished(Exception):
+class _StopDescent(Exception):
     """Ends SLSQP from inside."""
 
 
-class Descent:
+class GridDescent:
     """One local optimisation on fixed frequencies. It keeps the best stable point that it sees.
 
     Parameters
@@ -88,9 +88,9 @@ class Descent:
         self._deadline = deadline
         self._mark = incumbents.mark
         self._optima = [(self._space.encode(point), rank) for point, rank in incumbents.optima]
-        self._improving: list[tuple[Rank, Reading]] = []
+        self._improving: list[tuple[Rank, GridReading]] = []
 
-    def run(self, start: Reading) -> Reading:
+    def run(self, start: GridReading) -> GridReading:
         """Return the best stable reading found from the stable `start`, which may be that."""
         self._improving = [(self._goal.rank_of(start.values), start)]
         last = start
@@ -107,18 +107,18 @@ class Descent:
                 self._optimize(last, repairing=True)
         return self._best()
 
-    def _best(self) -> Reading:
+    def _best(self) -> GridReading:
         while len(self._improving) > 1:
             if self._evaluator.instability(self._improving[-1][1].point) is None:
                 break
             self._improving.pop()
         return self._improving[-1][1]
 
-    def _optimize(self, start: Reading, *, repairing: bool) -> Reading:
+    def _optimize(self, start: GridReading, *, repairing: bool) -> GridReading:
         """Lower the goal within the limits or, if `repairing`, the worst excess over them."""
         self._rows = _Rows(self._goal, start, repairing)
         self._x = self._stable_x = self._space.encode(start.point)
-        self._reading: Reading | None = start
+        self._reading: GridReading | None = start
         self._accepted = start
         self._slopes: Mapping[str, RealArray] | None = None
         self._trail: list[float] = []
@@ -127,7 +127,7 @@ class Descent:
         if self._rows.equalities:
             constraints.append({"type": "eq", "fun": self._miss, "jac": self._miss_jacobian})
         gradient = np.append(np.zeros(size), 1.0)
-        with warnings.catch_warnings(), suppress(_Finished):
+        with warnings.catch_warnings(), suppress(_StopDescent):
             warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
             minimize(
                 lambda z: z[-1],
@@ -143,13 +143,13 @@ class Descent:
             )
         return self._accepted
 
-    def _visit(self, z: RealArray) -> Reading | None:
+    def _visit(self, z: RealArray) -> GridReading | None:
         x = np.clip(z[:-1], self._space.low, self._space.high)
         if np.array_equal(x, self._x):
             return self._reading
         may_stop = not self._rows.repairing or len(self._trail) > _LATE_REPAIR_STEPS
         if not np.isfinite(x).all() or (may_stop and time.time() > self._deadline):
-            raise _Finished
+            raise _StopDescent
         self._x, self._reading, self._slopes = x, None, None
         point = self._space.decode(x)
         if np.abs(x - self._stable_x).max() > _TRUSTED_STEP:
@@ -162,19 +162,19 @@ class Descent:
             if beats(rank, self._improving[-1][0]):
                 self._improving.append((rank, self._reading))
             if self._rows.repairing and self._rows.is_repaired(self._reading):
-                raise _Finished
+                raise _StopDescent
         return self._reading
 
-    def _accept(self, z: RealArray) -> tuple[Reading, Mapping[str, RealArray]]:
+    def _accept(self, z: RealArray) -> tuple[GridReading, Mapping[str, RealArray]]:
         """SLSQP asks for derivatives only where it has accepted a step."""
         reading = self._visit(z)
         if reading is None:
-            raise _Finished
+            raise _StopDescent
         if self._slopes is None:
             self._accepted = reading
             self._trail.append(min([self._rows.merit(reading), *self._trail[-1:]]))
             if self._gain_in(_STALL_ITERATIONS) < self._tolerance or self._is_beaten(reading):
-                raise _Finished
+                raise _StopDescent
             self._slopes = self._objective.slopes(reading, self._idle_paths(reading))
         return reading, self._slopes
 
@@ -183,7 +183,7 @@ class Descent:
         steps += len(self._x) // 2
         return self._trail[-steps - 1] - self._trail[-1] if len(self._trail) > steps else math.inf
 
-    def _is_beaten(self, reading: Reading) -> bool:
+    def _is_beaten(self, reading: GridReading) -> bool:
         """Whether this descent is heading for an optimum that is known, or is not the best."""
         kind, value = self._improving[-1][0]
         if not self._rows.repairing:
@@ -203,7 +203,7 @@ class Descent:
             gap = math.log(value / self._mark[1]) if self._mark[1] > 0 else 0
         return self._gain_in(_STALL_ITERATIONS // 3) < _HOPEFUL_SHARE * min(gap, _WIDE_GAP)
 
-    def _idle_paths(self, reading: Reading) -> list[str]:
+    def _idle_paths(self, reading: GridReading) -> list[str]:
         """Return the limits that are too far off for their derivatives to be worth the time."""
         values, goal = reading.values, self._goal
         far = [path for path, limit in goal.limits.items() if values[path] < _FAR_SHARE * limit]
@@ -229,7 +229,7 @@ class Descent:
 class _Rows:
     """The constraints ``height <= t`` (where `lifted`) or ``height <= 0``, and the equalities."""
 
-    def __init__(self, goal: Goal, start: Reading, repairing: bool) -> None:
+    def __init__(self, goal: Goal, start: GridReading, repairing: bool) -> None:
         self._goal = goal
         self.repairing = repairing
         self.equalities = {} if repairing else goal.targets
@@ -248,7 +248,7 @@ class _Rows:
         two_sided = np.ones(2 * len(goal.targets) if repairing else 0)
         self.lifted = np.concatenate([*lifted, two_sided])
 
-    def heights(self, reading: Reading) -> RealArray:
+    def heights(self, reading: GridReading) -> RealArray:
         heights = [
             np.arcsinh(reading.rows[path] / (_LINEAR_SHARE * unit))
             - math.asinh(zero / (_LINEAR_SHARE * unit))
@@ -258,7 +258,7 @@ class _Rows:
             heights += [self.misses(reading), -self.misses(reading)]
         return np.concatenate(heights)
 
-    def slopes(self, reading: Reading, slopes: Mapping[str, RealArray]) -> RealArray:
+    def slopes(self, reading: GridReading, slopes: Mapping[str, RealArray]) -> RealArray:
         rows = [
             slopes[path] / np.hypot(reading.rows[path], _LINEAR_SHARE * unit)[:, None]
             for path, _, unit in self._terms
@@ -267,13 +267,13 @@ class _Rows:
             rows += [self.miss_slopes(reading, slopes), -self.miss_slopes(reading, slopes)]
         return np.concatenate(rows)
 
-    def misses(self, reading: Reading) -> RealArray:
+    def misses(self, reading: GridReading) -> RealArray:
         values = reading.values
         return np.arcsinh(
             [(values[path] - to) / (abs(to) or 1) for path, to in self._goal.targets.items()]
         )
 
-    def miss_slopes(self, reading: Reading, slopes: Mapping[str, RealArray]) -> RealArray:
+    def miss_slopes(self, reading: GridReading, slopes: Mapping[str, RealArray]) -> RealArray:
         values = reading.values
         return np.array(
             [
@@ -282,17 +282,17 @@ class _Rows:
             ]
         )
 
-    def height(self, reading: Reading) -> float:
+    def height(self, reading: GridReading) -> float:
         """Return the least t that the lifted rows allow."""
         return float(self.heights(reading)[self.lifted > 0].max())
 
-    def merit(self, reading: Reading) -> float:
+    def merit(self, reading: GridReading) -> float:
         """Return t with a price on what is not met: it falls as long as there is progress."""
         return self.height(reading) + (
             0 if self.repairing else 2 * math.log1p(self._goal.violation(reading.values))
         )
 
-    def is_repaired(self, reading: Reading) -> bool:
+    def is_repaired(self, reading: GridReading) -> bool:
         """Whether every limit is met, and every target with room to spare."""
         centered = np.abs(self.misses(reading)).max(initial=0) < TARGET_TOLERANCE / 10
         return bool(centered) and self._goal.violation(reading.values) == 0

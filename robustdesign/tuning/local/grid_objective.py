@@ -29,7 +29,7 @@ _LOW_FREQUENCY_SHARE = 1e-2
 _NEAR_LIMIT = 0.99
 
 
-class _Term(NamedTuple):
+class _GridTerm(NamedTuple):
     """A quantity on the grid: `factor` times mu, at the frequencies in `part`."""
 
     open_loop: OpenLoopResponse
@@ -39,7 +39,7 @@ class _Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class GridReading:
     """The quantities at one point. `rows` holds each at every frequency, or as one number."""
 
     point: Point
@@ -82,7 +82,7 @@ class GridObjective:
                 factors[path] = 1 / grids[path][0]
         self._omega = np.unique(np.concatenate([np.zeros(0), *grids.values()]))
         self._terms = {
-            path: _Term(
+            path: _GridTerm(
                 evaluator.generalized_plants[path].on_grid(omega),
                 np.searchsorted(self._omega, omega),
                 factors.get(path, 1.0),
@@ -95,7 +95,7 @@ class GridObjective:
         """Return the frequency of each row of a quantity that is read on the grid."""
         return self._omega[self._terms[path].part]
 
-    def read(self, point: Point, goal: Goal, near: Reading | None = None) -> Reading | None:
+    def read(self, point: Point, goal: Goal, near: GridReading | None = None) -> GridReading | None:
         """Return the quantities of a stable loop, or None where they cannot be computed.
 
         They are exact where they matter to `goal`, and upper bounds elsewhere.
@@ -114,9 +114,9 @@ class GridObjective:
                 rows |= self._read_single(point, self._single)
         except UNUSABLE:
             return None
-        return Reading(point, rows, gains, bounds)
+        return GridReading(point, rows, gains, bounds)
 
-    def slopes(self, reading: Reading, idle: Collection[str] = ()) -> dict[str, RealArray]:
+    def slopes(self, reading: GridReading, idle: Collection[str] = ()) -> dict[str, RealArray]:
         """Return the derivative of each row with respect to the coordinates: (rows, free).
 
         That of mu is analytic; only the controller's own response is differenced. The `idle`

@@ -20,9 +20,9 @@ from scipy.optimize import OptimizeResult, minimize
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.tuning.goal import HOPELESS, Goal, Trial, beats
-from robustdesign.tuning.local.descent import Descent, Incumbents
+from robustdesign.tuning.local.descent import GridDescent, Incumbents
 from robustdesign.tuning.local.evaluator import UNUSABLE, Checked, Point, TrialEvaluator
-from robustdesign.tuning.local.grid_objective import GridObjective, Reading
+from robustdesign.tuning.local.grid_objective import GridObjective, GridReading
 
 # A relative gain, or a peak that the grid misses, below this does not count.
 TOLERANCE = 1e-4
@@ -168,7 +168,7 @@ class Polisher:
                 break
         return min(checked, key=goal.rank)
 
-    def _settle(self, point: Point) -> Reading | None:
+    def _settle(self, point: Point) -> GridReading | None:
         """Descend until that gains nothing, and no peak stands between two frequencies."""
         goal = replace(self._goal, limits=self._limits)
         end, incumbent = None, self._incumbents.mark
@@ -177,7 +177,7 @@ class Polisher:
             start = objective.read(point, goal)
             if start is None:
                 break
-            descent = Descent(
+            descent = GridDescent(
                 self._evaluator, objective, goal, self._incumbents, TOLERANCE, self._deadline
             )
             end = descent.run(start)
@@ -202,7 +202,7 @@ class Polisher:
     def _objective(self) -> GridObjective:
         return GridObjective(self._evaluator, self._goal.paths, self._frequencies, self._searched)
 
-    def _level(self, path: str, reading: Reading) -> float:
+    def _level(self, path: str, reading: GridReading) -> float:
         """Return the value above which a peak of this quantity changes the outcome."""
         goal, values = self._goal, reading.values
         levels = [values[path]] if path in goal.targets else []
@@ -212,7 +212,7 @@ class Polisher:
             levels.append(max(self._limits[path] * (1 - TOLERANCE), values[path]))
         return min(levels)
 
-    def _peaks_between(self, objective: GridObjective, reading: Reading) -> Iterator[float]:
+    def _peaks_between(self, objective: GridObjective, reading: GridReading) -> Iterator[float]:
         """Yield frequencies around each peak that a parabola puts above its level."""
         for path, rows in reading.rows.items():
             level = self._level(path, reading)
@@ -231,7 +231,7 @@ class Polisher:
                     spread = min(left, right) / 4
                     yield from np.exp(x[k] + shift + spread * np.array([-1, 0, 1])).tolist()
 
-    def _learn(self, reading: Reading, figures: Mapping[str, Checked]) -> bool:
+    def _learn(self, reading: GridReading, figures: Mapping[str, Checked]) -> bool:
         """Make the grid see what the check saw. Return whether that changed anything."""
         limits = self._goal.limits
         broken = {path for path in limits if path in figures and figures[path].value > limits[path]}

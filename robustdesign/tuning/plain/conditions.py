@@ -24,7 +24,7 @@ from robustdesign.systems.state_space import LinearSystem
 _OUTPUT_LOAD = 4 * math.pi
 
 
-class Figure(NamedTuple):
+class ImpliedFigure(NamedTuple):
     """A peak over frequency that a performance implies.
 
     Attributes
@@ -40,25 +40,29 @@ class Figure(NamedTuple):
     part: ControllerFamily | None = None
 
 
-def conditions_of(problem: Problem, family: ControllerFamily, name: str) -> dict[str, Figure]:
+def conditions_of(
+    problem: Problem, family: ControllerFamily, name: str
+) -> dict[str, ImpliedFigure]:
     """Return, by path, the figures that must stay below 1 beside the RP of the performance."""
     assert isinstance(problem, StandardLoop)
     terms, plant = plain_terms_of(problem)[name], problem.plant
     limit, found = LinearSystem.static([[1 / terms.peak]]), {}
     for source, output, signal, place in _breaks(family):
         aim = Performance({output: limit}, (source,), only={source: (signal,), output: (signal,)})
-        found[place] = Figure(problem.asking(name, aim).rp[name], f"the peak of S {place}")
+        found[place] = ImpliedFigure(problem.asking(name, aim).rp[name], f"the peak of S {place}")
     for place, part in family.inner_loops(plant).items():
         weight = np.eye(len(part.plant.controlled)) / terms.peak
         aim = Performance({"error": LinearSystem.static(weight)}, ("offsets",))
-        found[place] = Figure(loop_of(part, problem, aim), f"the peak of S {place}", part)
+        found[place] = ImpliedFigure(loop_of(part, problem, aim), f"the peak of S {place}", part)
     for valve, aim in _noise_limits(terms):
         text = f"the movement of {valve} under noise"
-        found[f"noise in {valve}"] = Figure(problem.asking(name, aim).np[name], text)
+        found[f"noise in {valve}"] = ImpliedFigure(problem.asking(name, aim).np[name], text)
     return {path_on(problem, "conditions", name, key): figure for key, figure in found.items()}
 
 
-def further_loads(problem: Problem, family: ControllerFamily, name: str) -> dict[str, Figure]:
+def further_loads(
+    problem: Problem, family: ControllerFamily, name: str
+) -> dict[str, ImpliedFigure]:
     """Return the errors after loads that no inner loop sees, on the scale of the load error."""
     assert isinstance(problem, StandardLoop)
     plant, load = problem.plant, problem.performances[name].load_error
@@ -75,7 +79,9 @@ def further_loads(problem: Problem, family: ControllerFamily, name: str) -> dict
         shaping = {"offsets": LinearSystem.static(np.diag(steps))}
         aims["at the output"] = Performance(load.outputs, ("offsets",), shaping)
     return {
-        path_on(problem, "load_error", name, place): Figure(problem.asking(name, aim).np[name])
+        path_on(problem, "load_error", name, place): ImpliedFigure(
+            problem.asking(name, aim).np[name]
+        )
         for place, aim in aims.items()
     }
 

@@ -1,18 +1,18 @@
 """Controllers that hold a model of a plant which integrates or is unstable.
 
-The modes of such a model last: they do not decay. A controller that ran the model as it stands
-would carry them where no feedback reaches, and drift or blow up. Two steps avoid that.
+Both kinds of mode are called unstable here: they do not decay. A controller that ran the model as
+it stands would carry them where no feedback reaches, and drift or blow up. Two steps avoid that.
 
-**Interpolation.** A filter F is chosen so that ``1 - F exp(-L s)`` vanishes at each lasting mode.
+**Interpolation.** A filter F is chosen so that ``1 - F exp(-L s)`` vanishes at each unstable mode.
 The modes then cancel in ``G - G F exp(-L s)``.
 
 **Realisation.** The cancellation is across a delay, so no state can simply be dropped. If
-``c (sI - a)^-1 b`` is the lasting part of G, what is left of it is the finite memory::
+``c (sI - a)^-1 b`` is the unstable part of G, what is left of it is the finite memory::
 
     Z(s) = integral from 0 to L of c exp(a t) b exp(-s t) dt
 
 (Zhong, 2006). Z is stable, but not rational. It is split as ``(1 - W) Z + W Z``, with a low-pass W
-that is 1 at the lasting modes. The first term is exactly two stable systems and the delay. In the
+that is 1 at the unstable modes. The first term is exactly two stable systems and the delay. In the
 second, the input's last L time units are held as a Legendre series (Voelker, Kajić and Eliasmith,
 2019), which is accurate over the band that W passes. Every mode of the result is stable.
 """
@@ -37,7 +37,7 @@ _TERMS = 12
 _ROLL_OFF = 3
 
 
-def lasting_modes(row: Iterable[Transfer]) -> ComplexArray:
+def unstable_modes(row: Iterable[Transfer]) -> ComplexArray:
     """Return the poles of a row that are not stable, each as often as any one term has it."""
     modes = np.zeros(0, complex)
     for term in (term for element in row for term in single_terms(element)):
@@ -95,18 +95,18 @@ def stable_difference(
 ) -> LinearSystem:
     """Realise ``ahead - diag(exp(-delays s)) behind`` with stable modes only.
 
-    Both systems are rational, and their lasting modes must cancel in the difference.
+    Both systems are rational, and their unstable modes must cancel in the difference.
     """
     rows = []
     for k, delay in enumerate(delays):
-        early, early_lasting = split_stable(ahead[k, :])
-        late, late_lasting = split_stable(behind[k, :])
-        early_lasting = early_lasting.minimal()
-        if delay and early_lasting.n_states:
-            low_pass = quotient(*Interpolation(early_lasting.poles()).lead_lag(delay, _ROLL_OFF))
-            early += low_pass @ _finite_memory(early_lasting, delay)
-            early -= split_stable(low_pass @ early_lasting)[0]
-            late -= split_stable(low_pass @ late_lasting)[0]
+        early, early_unstable = split_stable(ahead[k, :])
+        late, late_unstable = split_stable(behind[k, :])
+        early_unstable = early_unstable.minimal()
+        if delay and early_unstable.n_states:
+            low_pass = quotient(*Interpolation(early_unstable.poles()).lead_lag(delay, _ROLL_OFF))
+            early += low_pass @ _finite_memory(early_unstable, delay)
+            early -= split_stable(low_pass @ early_unstable)[0]
+            late -= split_stable(low_pass @ late_unstable)[0]
         rows.append(early - LinearSystem.delay(delay) @ late)
     return vstack(rows)
 
