@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Literal
 
+from robustdesign.loop.standard_loop import plain_terms_of
 from robustdesign.tuning.finishing.steps import finish
 from robustdesign.tuning.finishing.unseen import back_at_the_start
 from robustdesign.tuning.free_form.notes import notes_on_synthesis
@@ -45,6 +46,8 @@ def summarize(search: Search, pareto: Pareto | None, notes: list[str], deadline:
     if isinstance(search, OrderSearch):
         effort |= {"order": search.order, "orders": search.orders()}
         notes = notes_on_synthesis(search, best) + notes
+        if any(terms.overshoot for terms in plain_terms_of(search.evaluator.task.problem).values()):
+            notes.append("Synthesis does not hold the overshoot; the advice only checks it.")
     elif best is None:
         advice = (
             "Check the signs and bounds of the parameters, and "

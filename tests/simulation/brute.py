@@ -26,6 +26,21 @@ def first_order_loop(gains, lags, delays, kp, ti, setpoints, duration, h, **actu
     return np.concatenate([h * np.abs(errors).sum(axis=0), np.abs(moves).sum(axis=0)])
 
 
+def valve_with_play(pole, delay, kp, ti, load, duration, h, backlash=0.0, stiction=0.0):
+    """Return the output of exp(-delay s)/(s + pole) under a PI, after a load step at its input."""
+    count, late = round(duration / h), round(delay / h)
+    flow, output = np.zeros(count + late), np.zeros(count + 1)
+    position = integral = 0.0
+    for k in range(count):
+        integral -= h * output[k] / ti
+        gap = kp * (integral - output[k]) - position
+        if abs(gap) > backlash / 2 + stiction:
+            position += gap - np.sign(gap) * backlash / 2
+        flow[k + late] = position + load
+        output[k + 1] = output[k] + h * (flow[k] - pole * output[k])
+    return output
+
+
 def extrapolated(*arguments, h, **actuator):
     """Remove the first-order error by Richardson's rule."""
     coarse, fine = (first_order_loop(*arguments, step, **actuator) for step in (h, h / 2))

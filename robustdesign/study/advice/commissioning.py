@@ -42,6 +42,7 @@ _OFFSET = 0.05
 # A valve's whole travel over its largest move, and its largest move over the one that stays.
 _RINGING, _KICK = 10.0, 100.0
 _PER_DECADE = 60
+_LAGS = " That is with the actuators' lags, which only a lag in G makes the tuner allow for."
 
 
 def commission(setup: Setup, name: str, result: ControllerResult) -> Commissioning:
@@ -101,7 +102,10 @@ class _Check:
         place = max(peaks, key=peaks.__getitem__)
         if peaks[place] > high:
             is_fault = peaks[place] > most or (is_free and peaks[place] == math.inf)
-            (self.faults if is_fault else self.cautions).append(_on_peak(place, peaks[place]))
+            lags = _LAGS * any(valve.lag for valve in self._valves.values())
+            (self.faults if is_fault else self.cautions).append(
+                _on_peak(place, peaks[place]) + lags
+            )
         for name in self._result.load_error:
             gain, peak = self._result.rp[name].worst_gain, self._terms[name].peak
             if gain and gain.lower * peak > most and not self.faults:

@@ -25,6 +25,8 @@ _LONGER = 8.0
 _MOST_STEPS = 6
 # The load with which limits are tried, as a share of the way to the nearer end of the range.
 _SHARE_OF_ROOM = 0.2
+# With only a rate limit, one that takes the valve this share of a run: twice the loop's own time.
+_SHARE_OF_RUN = 0.04
 # A load that is no multiple of the slip jump, so that a sticking valve cannot land on its target.
 _OFF_THE_JUMP = 0.37
 # A cycle keeps at least this share of its swing from the third quarter of a run to the last,
@@ -60,12 +62,14 @@ class StepTests:
             yield ", ".join(stepped), response
 
     def with_limits(self) -> tuple[dict[str, float], Response] | None:
-        """Return a load that the ranges leave room for, and the response through the limits."""
+        """Return a load that the limits leave room for, and the response through the limits."""
         loads = {}
         for name, valve in self._actuators.items():
             room = min((end for end in (valve.min, valve.max) if end), key=abs, default=math.inf)
             if math.isfinite(room):
                 loads[name] = -_SHARE_OF_ROOM * room
+            elif math.isfinite(valve.rate):
+                loads[name] = _SHARE_OF_RUN * self._duration * valve.rate
         if not loads:
             return None
         valves = {n: replace(v, backlash=0.0, stiction=0.0) for n, v in self._actuators.items()}
@@ -119,4 +123,4 @@ def _cycle_in(curve: Curve) -> LimitCycle | None:
     rises = time[late][side != 0][1:][np.diff(side[side != 0]) > 0]
     if len(rises) < 2:
         return None
-    return LimitCycle(amplitude=swing / 2, period=float(np.diff(rises).mean()))
+    return LimitCycle(amplitude=swing / 2, period=float(np.median(np.diff(rises))))

@@ -228,7 +228,8 @@ class Results(Record):
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {result.summary()}" for name, result in self.controllers.items()]
-        return "\n".join([f"Results({self.title!r})", *lines])
+        advice = [str(self.advice)] if self.advice else []
+        return "\n".join([f"Results({self.title!r})", *lines, *advice])
 
     __str__ = __repr__
 
