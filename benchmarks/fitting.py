@@ -1,12 +1,13 @@
 """From simulated bump tests to tuned loops, judged on the true plants.
 
-    python benchmarks/fitting.py loops               # 200 tests
-    SEEDS=20:40 python benchmarks/fitting.py loops   # a slice of them
+    python benchmarks/fitting.py loops               # 200 tests with a sound valve
+    python benchmarks/fitting.py flaws               # 35 tests of each family of `plant_trials`
     python benchmarks/fitting.py rows                # time and memory against a record's length
+    SEEDS=20:40 FAMILIES=play,sweep python benchmarks/fitting.py flaws   # a slice
 
-No plant is of a fitted form: each has three or more lags. Every record has coloured noise, a drift
-and quantisation. The study that `fit` writes is tuned as it stands, less its scenarios. The loop on
-the true plant is then judged by code that shares nothing with the package.
+No plant is of a fitted form: each has three or more lags. The study that `fit` writes is tuned as
+it stands, less its scenarios. The loop on the true plant is then judged by code that shares nothing
+with the package.
 """
 
 import os
@@ -15,67 +16,22 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from plant_trials import FAMILIES, KINDS, Plant, Trial, random_plant
 from scipy import signal
 from targets import Row, run_parts
 
 import robustdesign as rd
 
-KINDS = ("lags", "equal lags", "lag dominant", "delay dominant", "inverse", "integrating", "damped")
 TESTS = ("step", "up and down", "doublet", "binary")
 LOW_NOISE = 0.01
+UNSAFE = 2.5  # A peak of S.
 FINE = 4  # The plant is simulated this many times as often as it is sampled.
-
-
-@dataclass
-class Plant:
-    """``gain (lead s + 1) exp(-delay s)`` over its lags. An infinite lag is an integrator."""
-
-    kind: str
-    gain: float
-    lags: list[complex]
-    lead: float
-    delay: float
-
-    def polynomials(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the numerator and the denominator."""
-        below = np.ones(1)
-        for lag in self.lags:
-            below = np.polymul(below, [1, 0] if lag == np.inf else [lag, 1])
-        return self.gain * np.trim_zeros(np.array([self.lead, 1]), "f"), below.real
-
-    def simc(self) -> tuple[float, float]:
-        """Return kp and ti by the half rule and SIMC with tau_c = theta (Skogestad, 2003)."""
-        first, second, *rest = sorted((lag.real for lag in self.lags), reverse=True)
-        theta = self.delay - self.lead + second / 2 + sum(rest)
-        if first == np.inf:
-            return 1 / (2 * self.gain * theta), 8 * theta
-        return (first + second / 2) / (2 * self.gain * theta), min(first + second / 2, 8 * theta)
-
-
-def random_plant(rng: np.random.Generator, kind: str) -> Plant:
-    """Return a plant of this kind, with any scale of time and gain."""
-    small = [rng.uniform(0.1, 0.6), rng.uniform(0.03, 0.2), rng.uniform(0.01, 0.05)]
-    lags, lead, delay = [1, *small], 0.0, rng.uniform(0.02, 0.4)
-    if kind == "equal lags":
-        lags = [0.4] * rng.integers(3, 7)
-    elif kind == "lag dominant":
-        lags, delay = [1, *np.multiply(small, 0.15)], 0.15 * delay
-    elif kind == "delay dominant":
-        delay = rng.uniform(1, 3)
-    elif kind == "inverse":
-        lead = -rng.uniform(0.1, 0.6)
-    elif kind == "integrating":
-        lags = [np.inf, *small]
-    elif kind == "damped":
-        pair = 0.6 * np.exp(1j * np.arccos(rng.uniform(0.55, 0.95)))
-        lags = [pair, pair.conjugate(), *small[1:]]
-    scale, gain = 10 ** rng.uniform(0, 2.5), rng.choice([-1, 1]) * 10 ** rng.uniform(-1.5, 1)
-    return Plant(kind, gain, [scale * lag for lag in lags], scale * lead, scale * delay)
 
 
 def random_test(
@@ -116,6 +72,12 @@ def judge(plant: Plant, kp: float, ti: float) -> tuple[bool, float]:
     return unstable_roots == 0, float(np.abs(open_loop / closed).max())
 
 
+def tuned_without_scenarios(found: rd.Fit, folder: Path) -> rd.Results:
+    """Tune the study of a fit."""
+    (folder / "study.toml").write_text(re.split(r"\[scenarios", found.study)[0], "utf-8")
+    return rd.tune(folder / "study.toml", jobs=1)
+
+
 def trial(seed: int, folder: Path) -> dict[str, float]:
     """Simulate, fit, tune and judge one test."""
     rng = np.random.default_rng(seed)
@@ -125,8 +87,7 @@ def trial(seed: int, folder: Path) -> dict[str, float]:
     began = time.process_time()
     found = rd.fit(record, inputs="u", outputs="y")
     fitted = time.process_time()
-    (folder / "study.toml").write_text(re.split(r"\[scenarios", found.study)[0], "utf-8")
-    tuned = rd.tune(folder / "study.toml", jobs=1)["pi"]
+    tuned = tuned_without_scenarios(found, folder)["pi"]
     kp, ti = tuned.parameters["kp"], tuned.parameters["ti"]
     stable, peak = judge(plant, kp, ti)
     row = {
@@ -159,6 +120,57 @@ def loops() -> Iterator[Row]:
     yield Row("least integral gain over SIMC's, on quiet records", quiet.min(), 0.7)
 
 
+def flawed_trial(test: Trial, folder: Path) -> dict[str, Any]:
+    """Fit and tune one test, and judge the advice on each plant that the loop will meet."""
+    began = time.process_time()
+    found = rd.fit(test.record, inputs="u", outputs="y", **test.options)
+    row: dict[str, Any] = {"fit": time.process_time() - began}
+    sizes = {each.kind: each.size for each in found.diagnoses if each.kind != "misfit"}
+    row["named"] = all(sizes.keys() & kinds for kinds in test.flaws)
+    row["false"] = bool(sizes.keys() - set().union(*test.flaws, test.allowed))
+    if test.size and test.size[0] in sizes:
+        row["size"] = abs(sizes[test.size[0]] / test.size[1] - 1)
+    results = tuned_without_scenarios(found, folder) if found.study else None
+    row["advised"] = bool(results and results.advice.controller)
+    if results and row["advised"]:
+        kp, ti = (results["pi"].parameters[name] for name in ("kp", "ti"))
+        verdicts = [judge(plant, kp, ti) for plant in test.plants]
+        row["peak"] = max(peak if stable else np.inf for stable, peak in verdicts)
+        row["ratio"] = max(kp / ti / np.divide(*plant.simc()) for plant in test.plants)
+    return row | {"kinds": "+".join(sizes)}
+
+
+def flaws() -> Iterator[Row]:
+    """Check the diagnoses and the advice on tests with the flaws of real ones."""
+    seeds = range(*map(int, os.environ.get("SEEDS", "0:35").split(":")))
+    total: Counter[str] = Counter()
+    lines = ["family        tests  named  false  advised  unsafe  peak of S  of SIMC  size off by"]
+    for name in os.environ.get("FAMILIES", ",".join(FAMILIES)).split(","):
+        rows = []
+        for seed in seeds:
+            rng = np.random.default_rng([seed, *name.encode()])
+            test = FAMILIES[name](rng, random_plant(rng, KINDS[seed % len(KINDS)]))
+            with tempfile.TemporaryDirectory() as folder:
+                rows.append(flawed_trial(test, Path(folder)))
+            cells = (f"{k} {v if isinstance(v, str) else f'{v:.3g}'}" for k, v in rows[-1].items())
+            print(f"{name} {seed:3} {test.plants[0].kind:14} {'  '.join(cells)}", flush=True)
+        peaks, ratios, sizes = ([r[k] for r in rows if k in r] for k in ("peak", "ratio", "size"))
+        counts = {key: sum(row[key] for row in rows) for key in ("named", "false", "advised")}
+        counts = {"tests": len(rows), **counts, "unsafe": sum(peak > UNSAFE for peak in peaks)}
+        total.update(counts)
+        lines.append(
+            f"{name:12}{''.join(f'{count:7}' for count in counts.values())}"
+            f"{max(peaks, default=np.nan):12.2f}{np.median(ratios or np.nan):9.2f}"
+            + f"{np.median(sizes or 0):12.0%}"
+            * bool(sizes)
+        )
+    print("", *lines, sep="\n")
+    yield Row("tests with unsafe advice", total["unsafe"], most=0)
+    yield Row("share whose flaws are all named", total["named"] / total["tests"], 0.9)
+    yield Row("share with a false diagnosis", total["false"] / total["tests"], most=0.03)
+    yield Row("share that get settings", total["advised"] / total["tests"], 0.9)
+
+
 def growth() -> Iterator[Row]:
     """Check that time and memory grow no faster than the record: date stamps and a noisy input."""
     import pandas as pd
@@ -185,4 +197,4 @@ def growth() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts({"loops": loops, "rows": growth}, __doc__.splitlines()[0]))
+    sys.exit(run_parts({"loops": loops, "flaws": flaws, "rows": growth}, __doc__.splitlines()[0]))

@@ -52,6 +52,18 @@ def fit(
         float, _option("PERCENT", "The least uncertainty of each gain and dead time.")
     ] = 10.0,
     sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    setpoints: Annotated[
+        list[str] | None, _option("R", "The set points, if the test was made in closed loop.")
+    ] = None,
+    disturbances: Annotated[
+        list[str] | None, _option("D", "Recorded loads, which no controller can move.")
+    ] = None,
+    measured: Annotated[
+        list[str] | None, _option("M", "Signals for an inner loop, such as a flow.")
+    ] = None,
+    mode: Annotated[
+        str | None, _option("COLUMN", "Whether the controller was in automatic or manual.")
+    ] = None,
 ) -> None:
     """Fit a model and its uncertainty to a plant test, and write a study that tunes."""
     found = rd.fit(
@@ -66,6 +78,10 @@ def fit(
         end=end,
         floor=floor,
         sheet=sheet,
+        setpoints=setpoints,
+        disturbances=disturbances,
+        measured=measured,
+        mode=mode,
     )
     folder = output_folder(out, files[0])
     study, page, stored = folder / "study.toml", folder / "report.html", folder / "fit.json"
@@ -75,12 +91,14 @@ def fit(
         for path in (study, page):
             path.unlink(missing_ok=True)
         found.save(stored)
-        write_atomically(study, found.study)
+        if found.study:
+            write_atomically(study, found.study)
         rd.write_report(found, page)
     lines = [found.summary(min(shutil.get_terminal_size().columns, 100)), ""]
     lines += [f"Kept your edited {study} as {kept}"] * bool(kept)
-    lines += [f"Wrote {path}" for path in (page, stored, study)]
-    lines.append(f"Next: robustdesign tune {shlex.quote(study.as_posix())}")
+    lines += [f"Wrote {path}" for path in (page, stored, study) if path != study or found.study]
+    tune = f"robustdesign tune {shlex.quote(study.as_posix())}"
+    lines.append(f"Next: {tune if found.study else 'a better test, as the warnings say'}")
     print(printable("\n".join(lines)))
 
 

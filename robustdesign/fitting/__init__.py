@@ -2,11 +2,12 @@
 
 Start at `api.fit`, which follows these steps:
 
-- `records` turns files, data frames and arrays into clean runs;
-- `selection` chooses the form of each `process_model`, by the least squares of `output_error`;
-- `uncertainty` bounds the error that the record leaves, and covers it with a weight;
-- `diagnosis` says what the test leaves unknown, and what test would tell;
-- `results` holds it all, and `study_text` writes the study.
+- `records` turns files, data frames and arrays into clean runs, and `loads` groups them;
+- `output_fit` fits each output: it looks for `feedback`, has `linear` choose and fit the elements,
+  finds the flaws of the `valves`, and bounds the `uncertainty`;
+- `identification` says which elements are known, and `loops` which loops they allow;
+- `diagnosis` puts the findings into words;
+- `assembly` gathers it all as `results`, and `study_text` writes the study.
 """
 
 from robustdesign.fitting.api import fit

@@ -1,155 +1,188 @@
-"""What a test leaves unknown, what test would tell, and what the fit had to assume."""
+"""What a record shows besides a linear process in open loop, and what the fit had to assume."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from robustdesign.fitting.output_error import regress
+from robustdesign.fitting.identification import never_moves
+from robustdesign.fitting.loads import LoadTest
 from robustdesign.fitting.output_fit import OutputFit
 from robustdesign.fitting.records.runs import Run
+from robustdesign.fitting.results import Diagnosis
+from robustdesign.fitting.valves import wording
 
-# The largest relative errors of the steady gain for which an element counts as each.
-_WELL_KNOWN, _IDENTIFIED = 0.4, 0.75
-# An effect that is not seen counts as known if it could be at most this share of the main one.
-_NEGLIGIBLE = 0.05
-_TOGETHER = 0.99
-
-
-def never_moves(runs: Sequence[Run], inputs: Sequence[int]) -> str:
-    """Say that these inputs never move, and how to give the values that they had before."""
-    names = [runs[0].input_names[k] for k in inputs]
-    values = [f"{name} is {runs[0].before[k]:g}" for k, name in zip(inputs, names, strict=True)]
-    example = f"{names[0]}=0" if runs[0].before[inputs[0]] else f"{names[0]}=VALUE"
-    quote = '"' * (not example.replace("=", "").replace(".", "").isidentifier())
-    return (
-        f"{' and '.join(values)} in every row, so the record shows no move. If a step was made "
-        f"just before the first row, give the earlier value, as in "
-        f"--before {quote}{example}{quote} (in Python, `before`). Otherwise step it in a new test"
-    )
+# A relative error that is worth a word, within a few times the speed of a loop.
+_MISFIT = 0.3
 
 
-def advice(
-    runs: Sequence[Run], fit: OutputFit, output: str, input_: int, unit: str
-) -> tuple[bool, str]:
-    """Return whether an element is identified and, unless it is well known, what would help."""
+def diagnoses(load: LoadTest, unit: str) -> Iterator[Diagnosis]:
+    """Yield the flaws of the valves and the sensors, feedback, and misfits."""
+    first = load.runs[0]
+    for k, found in sorted(load.valves.items()):
+        yield from wording.diagnoses(found.valve, first.input_names[k], unit)
+    for output, fit in zip(first.output_names, load.fits, strict=True):
+        for k in fit.feedback:
+            yield from _feedback(load.runs, k, output)
+        yield from _clipping(load.runs, output)
+        yield from _misfits(fit, first.input_names, output, unit)
+
+
+def _feedback(runs: Sequence[Run], input_: int, output: str) -> Iterator[Diagnosis]:
     name = runs[0].input_names[input_]
-    element, error, watched = fit.model.elements[input_], fit.errors[input_], fit.problem.watched
-    if not watched[input_]:
-        return False, f"{name} never moves. Step it."
-    if error is None:
-        return False, (
-            f"{output} shows no response. Check that these are the right columns, or step {name} "
-            "much further."
-        )
-    step = f"Step {name}{' alone' * (len(watched) > 1)}"
-    response = error.reference
-    lags = sum(abs(lag) for lag in response.lags)
-    needed = max(
-        response.delay + 4 * lags, 8 * (response.effective_delay + fit.problem.sample_time)
+    modes = [run.automatic for run in runs if run.automatic is not None]
+    share = float(np.concatenate(modes).mean()) if modes else 1.0
+    where = f" in {share:.0%} of the rows" * (share < 0.995)
+    text = (
+        f"{name} reacts to {output}, so the loop was closed{where}. The fit allows for that with a "
+        "model of the noise and the loads, which the page's curve leaves out."
     )
-    hold = f"hold it for {_upwards(min(needed, 4 * watched[input_])):g} {unit or 'units of time'}"
-    if partners := _partners(fit, input_):
-        others = " and ".join(runs[0].input_names[k] for k in partners)
-        return False, f"{name} moves together with {others}. {step}, and {hold}."
-    steady = float(np.hypot(error.spread[0], error.sources["residual"][0]))
-    if not error.is_own:
-        if element is None and steady < _NEGLIGIBLE:
-            return True, ""
-        return False, (
-            "It is lost in what the model leaves unexplained: the gain may be anything within "
-            f"±{_upwards(error.weight.steady * abs(response.gain)):g}. {step}, as far as is safe, "
-            f"and {hold}."
-        )
-    unsettled = response.delay + lags > watched[input_]
-    identified = steady < _IDENTIFIED and not unsettled
-    if response.delay + lags < fit.problem.sample_time / 2 and not response.integrating:
-        return False, (
-            f"{output} follows it within one sample. Either the record is sampled too slowly, or "
-            "it shows a controller at work and not the process. Step it in manual, and log faster."
-        )
-    if fit.feedback and not identified:
-        return False, (
-            "Under feedback a record shows the process only if the loop is moved on purpose. Step "
-            f"the set point, or {name} in manual, and wait until {output} is steady."
-        )
-    if unsettled or (steady > _WELL_KNOWN and needed > 1.5 * watched[input_]):
-        return identified, (
-            "The record ends long before the response does, so its final size is a guess. "
-            f"{step}, and {hold}, or until {output} is steady."
-        )
-    if error.spread[0] > _WELL_KNOWN:
-        return identified, (
-            f"Its gain differs by {error.spread[0]:.0%} between runs or steps. {step} up and down "
-            "around the working point, and fit each working point by itself."
-        )
-    if steady > _WELL_KNOWN:
-        return identified, (
-            f"Its gain is uncertain by {min(steady, 1):.0%}{' or more' * (steady >= 1)}. {step} up "
-            f"and down, as far as is safe, and {hold} each time."
-        )
-    return True, ""
+    if not modes and not runs[0].setpoint_names:
+        text += " If the record has the set point, name it with --setpoints: it checks the fit."
+    yield Diagnosis(kind="feedback", signal=name, size=share, text=text)
+    for run in runs:
+        if stuck := run.clipped.get(name):
+            limits = " and ".join(f"{value:g}" for value in stuck[0])
+            text = (
+                f"The controller held {name} at its limit of {limits} in {stuck[1]:,} rows. That "
+                "does not spoil the fit, but large upsets will be corrected more slowly than the "
+                "study shows, unless [actuators] states the limit."
+            )
+            yield Diagnosis(kind="saturation", signal=name, size=stuck[0][-1], text=text)
 
 
-def _partners(fit: OutputFit, input_: int) -> list[int]:
-    """Return the other inputs whose moves, taken together, are those of this one."""
-    problem, error = fit.problem, fit.errors[input_]
-    others = [k for k, watched in enumerate(problem.watched) if watched and k != input_]
-    if not others or error is None:
-        return []
-    levels = np.hstack(
-        [[u.levels[u.last_move(t.times)[0]] for u in t.inputs] for t in problem.traces]
-    )
-    sizes = np.linalg.norm(levels, axis=1)
-    factors = regress(levels[others].T, levels[input_])
-    left = np.linalg.norm(levels[input_] - factors @ levels[others])
-    if left**2 > (1 - _TOGETHER) * sizes[input_] ** 2:
-        return []
-    return [
-        k for k, f in zip(others, factors, strict=True) if abs(f) * sizes[k] > 0.1 * sizes[input_]
-    ]
+def _clipping(runs: Sequence[Run], output: str) -> Iterator[Diagnosis]:
+    stuck = [run.clipped[output] for run in runs if output in run.clipped]
+    if limits := sorted({value for values, _ in stuck for value in values}):
+        text = (
+            f"{output} stays at exactly {' and '.join(f'{v:g}' for v in limits)} in "
+            f"{sum(rows for _, rows in stuck):,} rows, which were left out: the transmitter is at "
+            "the end of its range, or the process at a limit. Keep the loop away from there."
+        )
+        yield Diagnosis(kind="saturation", signal=output, size=limits[-1], text=text)
 
 
-def output_warnings(fit: OutputFit, output: str) -> list[str]:
-    """Return what casts error on the whole model of an output."""
+def _misfits(fit: OutputFit, inputs: Sequence[str], output: str, unit: str) -> Iterator[Diagnosis]:
+    found = []
     spread = fit.problem.values.std()
-    if any(fit.model.elements) and fit.model.rms > 0.6 * spread:
-        return [
+    if any(fit.model.elements) and fit.model.rms > 0.6 * spread and not fit.feedback:
+        text = (
             f"The model explains only {max(1 - (fit.model.rms / spread) ** 2, 0):.0%} of the "
             f"variance of {output}. Look at the page: leave out upsets with --start and --end, "
-            "name every input that moved, or repeat the test with larger steps."
-        ]
-    return []
-
-
-def output_notes(runs: Sequence[Run], fit: OutputFit, output: str, unit: str) -> list[str]:
-    """Return what the model of an output assumes."""
-    notes = []
-    if fit.feedback:
-        notes.append(
-            f"An input reacts to {output}, so the loop was closed. The fit allows for that, "
-            "provided that the set point or the controller's output was moved on purpose."
+            "name everything that moved, or repeat the test with larger steps."
         )
+        found.append((fit.model.rms / spread, text))
+    for name, bound in zip(inputs, fit.errors, strict=True):
+        if bound is None or not bound.is_own:
+            continue
+        near = [m for m in bound.misfits if m.omega < 3 * bound.crossover and not m.valve]
+        steps = float(bound.sources["steps"][bound.omega <= bound.crossover].max(initial=0))
+        if bound.steps_differ and steps > _MISFIT:
+            text = (
+                f"{output} answers the steps of {name} differently, by up to {steps:.0%}, and no "
+                "flaw of a valve explains it: the process may differ with the direction or the "
+                "level, or something else moved. The uncertainty holds every step."
+            )
+            found.append((steps, text))
+        elif near and (worst := max(near, key=lambda m: m.size)).size > _MISFIT:
+            text = (
+                f"At {worst.omega:.2g} rad/{unit or 'unit of time'}, the record's own response of "
+                f"{output} to {name} is {worst.size:.0%} off the model: no form here fits it. The "
+                "uncertainty holds that, so the loop will be slower than it might be."
+            )
+            found.append((worst.size, text))
+    return (Diagnosis(kind="misfit", signal=output, size=size, text=text) for size, text in found)
+
+
+def between_loads(loads: Sequence[LoadTest]) -> Iterator[Diagnosis]:
+    """Say of each loop whether its gain changes from load to load."""
+    first = loads[0].runs[0]
+    for place, loop in enumerate(loads[0].plan.loops):
+        models = [load.main_bounds()[place].reference for load in loads]
+        gains = [abs(model.gain) for model in models]
+        if len({m.integrating for m in models}) == 1 and (ratio := max(gains) / min(gains)) > 1.3:
+            name = first.input_names[loop.input]
+            text = (
+                f"The gain from {name} to {first.output_names[loop.output]} changes by a factor of "
+                f"{ratio:.2g} between the loads. The study has a plant for each, and one "
+                "controller for all. Settings for each load would be faster: fit its runs alone."
+            )
+            yield Diagnosis(kind="nonlinear_gain", signal=name, size=ratio, text=text)
+
+
+def warnings(load: LoadTest, unit: str) -> Iterator[str]:
+    """Yield what the test leaves unknown."""
+    first = load.runs[0]
+    if still := [k for k, time in enumerate(load.fits[0].problem.watched) if not time]:
+        yield never_moves(load.runs, still) + "."
+    for output, row in zip(first.output_names, load.known, strict=True):
+        for k, (identified, advice) in enumerate(row):
+            if advice and k not in still:
+                verdict = "is known only roughly" if identified else "cannot be identified"
+                yield f"The effect of {first.input_names[k]} on {output} {verdict}. {advice}"
+    for k, found in load.valves.items():
+        yield from wording.suspicions(found, first.input_names[k], unit)
+
+
+def notes(load: LoadTest, unit: str) -> Iterator[str]:
+    """Yield what the models assume, and which valves are sound."""
+    first = load.runs[0]
+    for output, fit in zip(first.output_names, load.fits, strict=True):
+        yield from _assumptions(load.runs, fit, output, unit)
+    for k, found in sorted(load.valves.items()):
+        if not (found.valve.flaws or found.suspects) and any(
+            row[k].identified for row in load.known
+        ):
+            yield wording.soundness(found, first.input_names[k])
+    moved = [loop.input for loop in load.plan.loops]
+    spare = [
+        name for k, name in enumerate(first.input_names[: first.manipulated]) if k not in moved
+    ]
+    if moved and spare:
+        yield f"No loop moves {' or '.join(spare)}. The settings hold with that in manual."
+    if first.setpoint_names and not any(fit.feedback for fit in load.fits):
+        yield f"The loop was open, so {' and '.join(first.setpoint_names)} was not used."
+    if len(load.plan.loops) > 1 and len(first.output_names) == first.controlled:
+        yield from _role_hints(load)
+
+
+def _role_hints(load: LoadTest) -> Iterator[str]:
+    """Point out an output that looks like the inner signal of another loop."""
+    first = load.runs[0]
+    for loop, bound in zip(load.plan.loops, load.main_bounds(), strict=True):
+        shares = load.fits[loop.output].shares
+        for other in load.plan.loops:
+            outer = load.fits[other.output].errors[loop.input]
+            alone = shares[other.input] < 0.05 * shares[loop.input]
+            if alone and outer and outer.is_own and outer.crossover < bound.crossover / 4:
+                inner, name = first.output_names[loop.output], first.input_names[other.input]
+                yield (
+                    f"The study has a controller move {name}. If {name} is a load, and {inner} "
+                    f"only serves to control {first.output_names[other.output]}, name them with "
+                    "--disturbances and --measured: the study is then a cascade."
+                )
+
+
+def _assumptions(runs: Sequence[Run], fit: OutputFit, output: str, unit: str) -> Iterator[str]:
     for (number, kind), level in fit.model.levels.items():
         run = runs[number]
         where = f" in {run.name}" * (len(runs) > 1)
         if kind == "drift":
             rate = f"{level:.3g} per {unit or 'unit of time'}"
-            notes.append(f"{output} drifts by {rate}{where}, which is kept out of the model.")
+            yield f"{output} drifts by {rate}{where}, which is kept out of the model."
         elif isinstance(kind, int) and (element := fit.model.elements[kind]):
             name, earlier = run.input_names[kind], run.before[kind] - level / element.gain
-            notes.append(
+            yield (
                 f"{output} is not at rest at the start{where}, as if {name} had been {earlier:.3g} "
                 "before. That was fitted too; if you know the value, give it with --before."
             )
     integrates = any(element and element.integrating for element in fit.model.elements)
     if integrates and not all(trace.shows_baseline for trace in fit.problem.traces):
-        notes.append(
+        yield (
             f"{output} is taken to have been level before the first move: the record starts too "
             "late to show it."
         )
-    return notes
 
 
 def method(floor: float, runs: int) -> str:
@@ -159,12 +192,8 @@ def method(floor: float, runs: int) -> str:
     return (
         f"At each frequency the uncertainty reaches the fit of {repeats}each large step by itself. "
         "Added in quadrature is what the residual leaves room for: the misfit that it shows, plus "
-        "two standard errors under coloured noise. It is never less than an error of "
-        f"{floor:.0%} in the gain together with {floor:.0%} of the effective dead time, or one "
-        f"sample if that is more.{alone} It holds near the working point of the test."
+        "two standard errors under coloured noise. It is never less than a misfit against the "
+        f"record's own frequency response, nor than an error of {floor:.0%} in the gain together "
+        f"with {floor:.0%} of the effective dead time, or one sample if that is more. The slopes "
+        f"of a curved gain come on top.{alone} It holds over the range of the test."
     )
-
-
-def _upwards(value: float) -> float:
-    digit = 10.0 ** (np.floor(np.log10(value)) - 1)
-    return float(f"{np.ceil(value / digit) * digit:.2g}")

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from robustdesign.common.drawing import axes_or_new, literal
+from robustdesign.common.errors import InputError
 from robustdesign.common.files import write_atomically
 from robustdesign.common.records import Record, Samples, load_record
-from robustdesign.fitting.process_model import ProcessModel
+from robustdesign.fitting.linear.process_model import ProcessModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,6 +79,9 @@ class ErrorSources(Record):
     residual: float
     floor: float
     stated: float
+    misfit: float = 0.0
+    suspects: float = 0.0
+    valve: float = 0.0
 
 
 class ElementUncertainty(Record):
@@ -91,6 +96,9 @@ class ElementUncertainty(Record):
         In steady state, and at `loop_frequency`, about where a loop would work.
     omega, curves
         Each source and the weight ("stated") over frequency.
+    slopes : (float, float) or None
+        The range of a real factor on the whole set, for a gain that changes too much over the
+        range to be part of the weight.
     """
 
     nominal: str
@@ -101,6 +109,7 @@ class ElementUncertainty(Record):
     loop_frequency: float
     omega: Samples
     curves: dict[str, Samples]
+    slopes: tuple[float, float] | None = None
 
 
 class ElementFit(Record):
@@ -128,7 +137,10 @@ class ElementFit(Record):
 
 
 class RecordedSignal(Record):
-    """A recorded signal, thinned for drawing, and for an output the model's values."""
+    """A recorded signal, thinned for drawing.
+
+    `model` holds an output's fitted values, or the position of an input's valve if it has a flaw.
+    """
 
     time: Samples
     measured: Samples
@@ -145,6 +157,37 @@ class RunFit(Record):
     signals: dict[str, RecordedSignal]
 
 
+class Diagnosis(Record):
+    """Something that the record shows besides a linear process in open loop.
+
+    Attributes
+    ----------
+    kind : str
+        "backlash", "stiction", "rate_limit", "saturation", "nonlinear_gain", "feedback",
+        "interpolated_input" or "misfit".
+    signal : str
+    size : float
+        In that order: the width of the play; how far the demand may be from a stuck valve; the
+        greatest speed; the limit; the ratio of the greatest slope to the least; the share of the
+        rows in closed loop; the length of the longest ramp; the relative error.
+    text : str
+        What it means, and what to do.
+    """
+
+    kind: str
+    signal: str
+    size: float
+    text: str
+
+
+class LoadFit(Record):
+    """The `runs` at one load, the mean of each signal there, and their own fit."""
+
+    runs: tuple[str, ...]
+    working_point: dict[str, float]
+    elements: dict[str, dict[str, ElementFit]]
+
+
 class Fit(Record):
     """What `fit` found, in the record's own units.
 
@@ -155,7 +198,13 @@ class Fit(Record):
     rms : dict
         The error of each output, over all runs.
     elements : dict of dict of ElementFit
-        By output and input: the model, its uncertainty, and whether it is identified.
+        By output and input: the model, its uncertainty, and whether it is identified. The
+        `measured` signals count as outputs here, and the `disturbances` as inputs.
+    diagnoses : tuple of Diagnosis
+        The flaws of the valves, feedback, and any misfit. Empty for a sound test in open loop.
+    loads : dict of LoadFit
+        If the runs were made at several loads. `gain`, `rms` and `elements` are then those of the
+        first, which is the middle one.
     runs : dict of RunFit
     time_unit : str
         Empty if the record does not say.
@@ -164,7 +213,8 @@ class Fit(Record):
     method : str
         How the uncertainty was found.
     study : str
-        The text of a study that tunes a controller for this model and its uncertainty.
+        The text of a study that tunes a controller for this model and its uncertainty. Empty if
+        the record identifies no loop.
     """
 
     format: int = FIT_FORMAT
@@ -173,21 +223,34 @@ class Fit(Record):
     sample_time: float
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    disturbances: tuple[str, ...] = ()
+    measured: tuple[str, ...] = ()
+    setpoints: tuple[str, ...] = ()
     units: dict[str, str] = {}
     gain: dict[str, dict[str, float | None]]
     rms: dict[str, float]
+    diagnoses: tuple[Diagnosis, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     method: str = ""
     study: str = ""
     elements: dict[str, dict[str, ElementFit]]
     runs: dict[str, RunFit]
+    loads: dict[str, LoadFit] = {}
     version: str = ""
 
     def to_study(self) -> Study:
-        """Return `study`, ready for `tune`."""
+        """Return `study`, ready for `tune`.
+
+        Raises
+        ------
+        InputError
+            If the record identifies no loop, with what test would.
+        """
         from robustdesign.study.study import study_from_text
 
+        if not self.study:
+            raise InputError(" ".join(self.warnings).rstrip("."))
         return study_from_text(self.study)
 
     def plot(self, ax: Axes | None = None, output: str | None = None) -> Axes:
@@ -195,7 +258,8 @@ class Fit(Record):
         from robustdesign.common.names import find_name
 
         ax = axes_or_new(ax)
-        outputs = self.outputs if output is None else [find_name(output, self.outputs, "output")]
+        outputs = list(self.elements)
+        outputs = outputs if output is None else [find_name(output, outputs, "output")]
         for run_name, run in self.runs.items():
             for name in outputs:
                 signal = run.signals[name]
@@ -213,18 +277,13 @@ class Fit(Record):
     def summary(self, width: int = 100) -> str:
         """Return each element with its uncertainty, then the warnings and the notes."""
         lines = [self.title + f", with times in {self.time_unit}" * bool(self.time_unit)]
-        for output, row in self.elements.items():
+        for name, load in self.loads.items():
+            lines += ["", f"At {name} ({', '.join(load.runs)}):"]
+            for output, row in load.elements.items():
+                lines += _element_lines(row, f"  {output} from")
+        for output, row in () if self.loads else self.elements.items():
             lines += ["", f"{output}: rms error {self.rms[output]:.3g}"]
-            for name, element in row.items():
-                lines.append(f"  from {name}: {element.model.formula if element.model else '?'}")
-                if not element.identified:
-                    lines[-1] += "  (not identified)"
-                elif element.uncertainty and element.model and element.model.gain:
-                    steady, in_loop = element.uncertainty.steady, element.uncertainty.in_loop
-                    lines.append(
-                        f"    uncertain by {steady.stated:.0%} in gain, and by "
-                        f"{in_loop.stated:.0%} at the speed of a loop"
-                    )
+            lines += _element_lines(row, "  from")
         for word, remarks in (("Warning", self.warnings), ("Note", self.notes)):
             lines += [""] * bool(remarks)
             lines += [textwrap.fill(f"{word}: {r}", width, subsequent_indent="  ") for r in remarks]
@@ -234,6 +293,18 @@ class Fit(Record):
         return self.summary()
 
     __str__ = __repr__
+
+
+def _element_lines(row: dict[str, ElementFit], start: str) -> Iterator[str]:
+    for name, element in row.items():
+        formula = element.model.formula if element.model else "?"
+        yield f"{start} {name}: {formula}" + "  (not identified)" * (not element.identified)
+        if element.identified and (found := element.uncertainty) and formula != "0":
+            slopes = ", at slopes from {:.2g} to {:.2g} times this" if found.slopes else ""
+            yield (
+                f"    uncertain by {found.steady.stated:.0%} in gain, and by "
+                f"{found.in_loop.stated:.0%} at the speed of a loop"
+            ) + slopes.format(*found.slopes or ())
 
 
 def load_fit(path: str | PathLike[str]) -> Fit:

@@ -30,7 +30,8 @@ SIGNATURES = {
     "max_pole=None, stable=False, integral=False, seed=0, jobs=None, solver='fast', trials=None, "
     "time_limit=None",
     "fit": "data=None, *, inputs, outputs, time=None, sample_time=None, time_unit=None, "
-    "before=None, start=None, end=None, floor=10.0, sheet=None",
+    "before=None, start=None, end=None, floor=10.0, sheet=None, setpoints=(), "
+    "disturbances=(), measured=(), mode=None",
     "load_fit": "path",
     "load_results": "path",
     "write_report": "results, path",
@@ -40,7 +41,7 @@ ATTRIBUTES = {
     "MuBounds": "upper lower d_rows d_cols g delta failed matrix blocks solver gap verify plot",
     "MuPeak": "upper lower omega certified delta matrix notes blocks sweep plot",
     "Study": "plant controllers",
-    "Fit": "gain rms elements runs warnings notes study to_study plot save",
+    "Fit": "gain rms elements runs loads diagnoses warnings notes study to_study plot save",
     "Results": "controllers parameters save plot",
 }
 ERRORS = {
@@ -51,7 +52,7 @@ ERRORS = {
 }
 COMMANDS = {
     "fit": "files --inputs --outputs --time --sample-time --out --time-unit --before --start "
-    "--end --floor --sheet",
+    "--end --floor --sheet --setpoints --disturbances --measured --mode",
     "new": "file --from",
     "list": "",
     "analyze": "study --out --solver --jobs --details",

@@ -44,7 +44,7 @@ def test_the_shipped_record_gives_settings_that_hold_on_its_true_plant():
     tuned = rd.tune("study.toml", jobs=1)["pi"]
     assert tuned.robustly_stable and tuned.rs.certified and tuned.control_system.robustly_stable
 
-    s, (kp, ti) = 1j * np.geomspace(1e-4, 1, 1000), tuned.parameters.values()
+    s, (kp, ti, _) = 1j * np.geomspace(1e-4, 1, 1000), tuned.parameters.values()
     true = 0.8 * np.exp(-14 * s) / ((62 * s + 1) * (17 * s + 1) * (5 * s + 1))
     assert 1.5 < np.abs(1 / (1 + true * kp * (1 + 1 / (ti * s)))).max() < 2
 

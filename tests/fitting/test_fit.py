@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import signal
 
 import robustdesign as rd
-from robustdesign.fitting.process_model import HeldInput, ProcessModel
+from robustdesign.fitting.linear.process_model import HeldInput, ProcessModel
 from robustdesign.plants.formulas.expression import read_matrix
 
 ROWS = 400
@@ -138,7 +138,8 @@ def test_the_set_holds_each_step_of_a_nonlinear_valve():
     u = steps(600, (50, 5), (330, 10))
     fit = fitted(u, respond(steps(600, (50, 7), (330, 10)), [1], [30, 1], 5) + noise(600, 0.02))
     assert [step.gain for step in element(fit).steps] == approx([1.4, 0.6], rel=0.1)
-    assert all(holds(fit, [gain], [30, 1], 5, np.array([0.02, 0.05])) for gain in (1.3, 0.7))
+    least, most = np.multiply(element(fit).uncertainty.slopes, fit.gain["y1"]["u1"])
+    assert least < 0.6 and most > 1.4 and "slope = { min" in fit.study
 
 
 def test_the_doubt_grows_with_the_noise_and_keeps_its_floor():

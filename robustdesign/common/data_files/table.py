@@ -115,6 +115,12 @@ class DataTable:
             raise InputError(f"column {self.headings[column]!r} holds no numbers{shown}")
         return values
 
+    def words(self, column: int) -> list[str]:
+        """Return a column's cells as text, which is empty where a cell is."""
+        codes, distinct = self._frame.iloc[:, column].factorize()
+        texts = [f"{c:g}" if isinstance(c, float) else plain(str(c)) for c in distinct.tolist()]
+        return list(np.array([*texts, ""], object)[codes])
+
     def has_stamps(self, column: int) -> bool:
         """Whether a column holds dates, clock times or both."""
         return self._frame.dtypes.iloc[column].kind in "Mm" or any(self._stamp_parts(column))

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.data_files import DataTable
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.names import match_name
-from robustdesign.fitting.output_error import Trace
-from robustdesign.fitting.process_model import HeldInput
+from robustdesign.fitting.linear.process_model import HeldInput
+from robustdesign.fitting.linear.trace import Trace
+from robustdesign.fitting.records import artifacts
+from robustdesign.fitting.records.modes import automatic_rows
 from robustdesign.fitting.records.time_axis import TimeAxis, time_axis
 
 FEWEST_ROWS = 12
@@ -24,16 +26,19 @@ Column = str | int
 class Request:
     """Which columns and rows to use. The attributes are the arguments of `fit`.
 
-    In `before`, None stands for every input.
+    `columns` are by role, as "inputs" or "time". In `before`, None stands for every input.
     """
 
-    inputs: Sequence[Column]
-    outputs: Sequence[Column]
-    time: Column | None = None
-    sample_time: float | None = None
-    before: Mapping[Column | None, float] = field(default_factory=dict)
-    start: float | str | None = None
-    end: float | str | None = None
+    columns: Mapping[str, Sequence[Column]]
+    sample_time: float | None
+    before: Mapping[Column | None, float]
+    start: float | str | None
+    end: float | str | None
+
+    @property
+    def time(self) -> Column | None:
+        """The column of times, if one is named."""
+        return next(iter(self.columns["time"]), None)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Run:
 
     `times` rise from 0, which is drawn as `origin`. An output is NaN where it is missing.
     `before` is each input's value before the run, and `at_rest` whether the user stated them.
+    The first inputs are `manipulated` and the rest are disturbances. The first outputs are
+    `controlled` and the rest only measured. `automatic` marks the rows in closed loop, if a mode
+    column was named. `clipped` has the values at which a signal stayed, and for how many rows.
     """
 
     name: str
@@ -56,84 +64,137 @@ class Run:
     before: RealArray
     at_rest: bool
     notes: tuple[str, ...]
+    manipulated: int
+    controlled: int
+    setpoint_names: tuple[str, ...]
+    setpoints: RealArray
+    automatic: np.ndarray | None
+    clipped: dict[str, tuple[list[float], int]]
 
-    def held_inputs(self) -> tuple[HeldInput, ...]:
-        """Return each input's change from its value before the run."""
+    @cached_property
+    def commands(self) -> tuple[HeldInput, ...]:
+        """Each input's change from its value before the run."""
         return tuple(HeldInput(self.times, u) for u in self.inputs - self.before[:, None])
 
-    def trace(self, output: int, inputs: tuple[HeldInput, ...]) -> Trace:
+    def setpoint_signals(self) -> list[HeldInput]:
+        """Return each set point's change from its first value."""
+        return [HeldInput(self.times, r - r[0]) for r in self.setpoints]
+
+    def trace(self, output: int) -> Trace:
         """Return one output, without its missing samples."""
         known = np.isfinite(self.outputs[output])
-        return Trace(self.times[known], self.outputs[output][known], inputs, self.at_rest)
+        times, values = self.times[known], self.outputs[output][known]
+        return Trace(times, values, self.commands, self.commands, self.before, self.at_rest)
 
 
 def read_run(name: str, table: DataTable, request: Request) -> Run:
     """Take a run from a table, and note all that had to be mended."""
-    with at("inputs"):
-        inputs = [table.named(column) for column in _whole_headings(table, request.inputs)]
-    with at("outputs"):
-        outputs = [table.named(column) for column in _whole_headings(table, request.outputs)]
-    columns, names = zip(*inputs, *outputs, strict=True)
-    for column, heading in zip(columns, names, strict=True):
-        if columns.count(column) > 1:
-            raise InputError(f"column {heading!r} is named twice among the inputs and outputs")
+    roles = _roles(table, request)
+    inputs = roles["inputs"] | roles["disturbances"]
+    outputs = roles["outputs"] | roles["measured"]
+    signals = inputs | roles["setpoints"] | outputs
     if len(table) < FEWEST_ROWS:
         raise InputError(f"has {len(table)} rows of data; a fit needs at least {FEWEST_ROWS}")
-    axis = time_axis(table, request.time, request.sample_time, columns)
+    axis = time_axis(table, request.time, request.sample_time, signals | roles["mode"])
     notes = [axis.note] if axis.note else []
     rows = _rows_in_order(table, axis.times, notes)
-    values = np.array([table.numbers(column)[rows] for column in columns])
+    values = np.array([table.numbers(column)[rows] for column in signals])
     times = _spread_coarse_stamps(axis.times[rows], values, notes)
     first, last = _window(axis, times, request)
-    for signal, heading in zip(values, names, strict=True):
+    for signal, (column, heading) in zip(values, signals.items(), strict=True):
         missing = np.isnan(signal[first:last])
-        if (~missing).sum() < (1 if heading in names[: len(inputs)] else FEWEST_ROWS):
+        if (~missing).sum() < (FEWEST_ROWS if column in outputs else 1):
             raise InputError(f"column {heading!r} has only {(~missing).sum()} numbers to fit")
         if missing.any():
             place = table.line(rows[first + int(missing.argmax())])
-            treated = "held at its last value" if heading in names[: len(inputs)] else "left out"
+            treated = "left out" if column in outputs else "held at its last value"
             notes.append(
                 f"{heading} is {treated} in {_count(missing.sum(), 'row')} with no number, "
                 f"from {place}."
             )
-    held = np.array([_held(signal) for signal in values[: len(inputs)]])
-    before = held[:, max(first - 1, 0)]
-    before = np.array([_resting_value(u[first:last], b) for u, b in zip(held, before, strict=True)])
+    held = np.array([_held(signal) for signal in values[: -len(outputs)]])
+    before = np.array(
+        [_resting_value(u[first:last], u[max(first - 1, 0)]) for u in held[: len(inputs)]]
+    )
     with at("before"):
-        for column, value in request.before.items():
-            if column is None:
-                before[:] = value
-                continue
-            position = table.find(column)
-            if position not in columns[: len(inputs)]:
-                raise InputError(f"{column!r} is not one of the inputs")
-            before[columns.index(position)] = value
-    times, held, measured = _merge_repeats(
-        times[first:last], held[:, first:last], values[len(inputs) :, first:last]
+        for stated, value in request.before.items():
+            if stated is None:
+                before[: len(roles["inputs"])] = value
+            elif (position := table.find(stated)) in inputs:
+                before[list(inputs).index(position)] = value
+            else:
+                raise InputError(f"{stated!r} is not one of the inputs")
+    with at("mode"):
+        for column in roles["mode"]:
+            moved = held[: len(roles["inputs"])]
+            held = np.vstack([held, automatic_rows(table, column, rows, moved, notes)])
+    times, held, responses = _merge_repeats(
+        times[first:last], held[:, first:last], values[-len(outputs) :, first:last]
     )
     if len(times) < FEWEST_ROWS:
         raise InputError(f"has only {len(times)} different times; a fit needs {FEWEST_ROWS}")
-    for signal, heading in zip(measured, names[len(inputs) :], strict=True):
-        if len(spikes := _spikes(signal)):
+    clipped = {}
+    for signal, heading in zip(responses, outputs.values(), strict=True):
+        if len(spikes := artifacts.spikes(signal)):
             notes.append(
                 f"{heading} has {_count(len(spikes), 'spike')}, left out; the first is "
                 f"{signal[spikes[0]]:.6g} at time {times[spikes[0]]:.6g}."
             )
             signal[spikes] = np.nan
+    for signal, heading in zip(
+        [*held[: len(inputs)], *responses], (inputs | outputs).values(), strict=True
+    ):
+        if len(stuck := artifacts.at_limit(signal)):
+            clipped[heading] = np.unique(signal[stuck]).tolist(), len(stuck)
+            signal[stuck] *= np.nan if heading in outputs.values() else 1
     return Run(
         name=name,
-        input_names=names[: len(inputs)],
-        output_names=names[len(inputs) :],
-        units={n: table.units[c] for c, n in zip(columns, names, strict=True) if table.units[c]},
+        input_names=tuple(inputs.values()),
+        output_names=tuple(outputs.values()),
+        units={heading: table.units[c] for c, heading in signals.items() if table.units[c]},
         time_unit=axis.unit,
         origin=float(times[0]) * (times[0] < 1000 * np.ptp(times)),
         times=times - times[0],
-        inputs=held,
-        outputs=measured,
+        inputs=held[: len(inputs)],
+        outputs=responses,
         before=before,
         at_rest=bool(request.before),
         notes=tuple(notes),
+        manipulated=len(roles["inputs"]),
+        controlled=len(roles["outputs"]),
+        setpoint_names=tuple(roles["setpoints"].values()),
+        setpoints=held[len(inputs) :][: len(roles["setpoints"])],
+        automatic=held[-1] > 0 if roles["mode"] else None,
+        clipped=clipped,
     )
+
+
+def _roles(table: DataTable, request: Request) -> dict[str, dict[int, str]]:
+    """Return the columns of each role, with their headings.
+
+    As in a study, a disturbance may also be listed among the inputs, and an inner measurement
+    among the outputs.
+    """
+    roles: dict[str, dict[int, str]] = {}
+    places: dict[int, str] = {}
+    for role in ("inputs", "outputs", "disturbances", "measured", "setpoints", "mode"):
+        typed = request.columns[role]
+        with at(role):
+            needed = len(typed) > 0 or role in ("inputs", "outputs")
+            named = [table.named(c) for c in (_whole_headings(table, typed) if needed else ())]
+            if role == "mode" and len(named) > 1:
+                raise InputError("name one column")
+        roles[role] = dict(named)
+        for column, heading in named:
+            earlier, places[column] = places.get(column), role
+            if (earlier, role) in (("inputs", "disturbances"), ("outputs", "measured")):
+                del roles[str(earlier)][column]
+                if not roles[str(earlier)]:
+                    raise InputError(f"takes {heading!r}, so none of the {earlier} is left", role)
+            elif earlier:
+                where = f"among the {role}" if earlier == role else f"in {earlier} and in {role}"
+                raise InputError(f"column {heading!r} is named twice, {where}")
+    return roles
 
 
 def _count(number: int, thing: str) -> str:
@@ -231,15 +292,3 @@ def _merge_repeats(
     counts = np.add.reduceat(np.isfinite(outputs), first, axis=1, dtype=float)
     last = np.append(first[1:], len(times)) - 1
     return times[first], inputs[:, last], sums / np.where(counts, counts, np.nan)
-
-
-def _spikes(signal: RealArray) -> np.ndarray:
-    """Return the places of up to three samples in a row that lie far from both their sides."""
-    known = np.flatnonzero(np.isfinite(signal))
-    values = signal[known]
-    smooth = median_filter(values, 7, mode="mirror")
-    distance = np.abs(values - smooth)
-    limit = max(12 * np.quantile(distance, 0.8), 0.3 * np.ptp(smooth))
-    spikes = known[distance > limit]
-    # Many such samples are the response to short pulses.
-    return spikes if limit and len(spikes) <= max(3, len(known) // 100) else spikes[:0]

@@ -16,6 +16,7 @@ from robustdesign.fitting.records.runs import Request, Run, read_run
 from robustdesign.study.bundled import bundled_records
 
 MOST_RUNS = 20
+_LETTERS = {"inputs": "u", "outputs": "y", "setpoints": "r", "disturbances": "d", "measured": "m"}
 
 
 def read_runs(data: Any, request: Request, sheet: str | None) -> list[Run]:
@@ -38,18 +39,21 @@ def read_runs(data: Any, request: Request, sheet: str | None) -> list[Run]:
     return runs
 
 
-def from_signals(
-    inputs: Any, outputs: Any, time: Any
-) -> tuple[dict[str, Any], list[str], list[str]]:
-    """Return one table of the signals given as arrays, and the names of its inputs and outputs."""
-    with at("inputs"):
-        moved = dict(_signals(inputs, "u"))
-    with at("outputs"):
-        measured = dict(_signals(outputs, "y"))
-    columns = moved | measured | ({} if time is None else {"time": time})
-    if len(columns) < len(moved) + len(measured) + (time is not None):
-        raise InputError("two of the signals have the same name")
-    return {name: np.asarray(values) for name, values in columns.items()}, [*moved], [*measured]
+def from_signals(roles: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return one table of the signals given as arrays, and each role's columns in it."""
+    columns: dict[str, Any] = {}
+    named: dict[str, Any] = dict.fromkeys(roles)
+    for role, given in roles.items():
+        is_empty = given is None or (isinstance(given, list | tuple) and not given)
+        if is_empty and role not in ("inputs", "outputs"):
+            continue
+        with at(role):
+            own = dict(_signals(given, _LETTERS[role])) if role in _LETTERS else {role: given}
+        if columns.keys() & own.keys():
+            raise InputError("two of the signals have the same name")
+        columns |= {name: np.asarray(values) for name, values in own.items()}
+        named[role] = list(own) if role in _LETTERS else role
+    return columns, named
 
 
 def _signals(given: Any, letter: str) -> Iterator[tuple[str, Any]]:
@@ -108,5 +112,6 @@ def _from_memory(source: Any, request: Request) -> tuple[DataTable, Request]:
     if is_time and request.sample_time is None and request.time in (None, index.name):
         name = str(index.name or "time")
         if name not in frame.columns:
-            frame, request = frame.assign(**{name: index}), replace(request, time=name)
+            frame = frame.assign(**{name: index})
+            request = replace(request, columns={**request.columns, "time": [name]})
     return DataTable.of_frame(frame), request

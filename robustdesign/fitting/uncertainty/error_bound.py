@@ -1,24 +1,31 @@
 """The uncertainty of each element of one output, from all its sources.
 
-At each frequency the error is ``max(floor, hypot(spread, residual))``. The spread is the distance
-to the farthest fit of a single run or step, so the set holds each of those. The floor is a stated
-error in the gain together with one in the dead time, which is at least one sample.
+At each frequency the error is ``valve + max(floor, misfit, suspects, hypot(spread, residual))``.
+The spread is the distance to the farthest fit of a single run or step, so the set holds each of
+those. The misfit is that against the record's own frequency response. Suspects are flaws that the
+record does not rule out. The floor is a stated error in the gain together with one in the dead
+time, which is at least one sample. The valve adds its slopes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.output_error import Model, OutputError
-from robustdesign.fitting.process_model import ProcessModel
-from robustdesign.fitting.selection import WEAK, share
-from robustdesign.fitting.uncertainty.residual import neighbours, residual_bounds
+from robustdesign.fitting.linear.estimation import Estimator
+from robustdesign.fitting.linear.output_error import Model, OutputError
+from robustdesign.fitting.linear.process_model import ProcessModel, neighbours
+from robustdesign.fitting.linear.selection import WEAK, share
+from robustdesign.fitting.uncertainty.residual import residual_bounds
+from robustdesign.fitting.uncertainty.spectrum import BandMisfit
 from robustdesign.fitting.uncertainty.spread import distance, step_fits
 from robustdesign.fitting.uncertainty.weight import CoveringWeight, covering_weight
+from robustdesign.fitting.valves.evidence import behind, valve_tangents
+from robustdesign.fitting.valves.flaws import Curve
+from robustdesign.fitting.valves.search import Suspect, ValveFit
 
 _PER_DECADE = 40
 # Where the record says nothing, the gain is taken to be at most this much more, at any phase.
@@ -27,6 +34,8 @@ _MOST_UNSEEN = 3.0
 # holds a gain of 0. So where the response near crossover is known, the steady error stops here.
 MOST_STEADY = 0.75
 _HOPELESS = 100.0
+# A disc that held slopes further apart than this would also hold phases that no plant has.
+_WIDEST_SLOPES = 3.5
 
 
 @dataclass(frozen=True)
@@ -41,9 +50,14 @@ class ErrorBound:
     crossover : float
         About where a loop around this output would work.
     sources : dict
-        The curves "runs", "steps", "residual" and "floor", over `omega`.
+        The curves "runs", "steps", "residual", "misfit", "suspects", "valve" and "floor".
+    total : ndarray
+        What `weight` covers.
     steps : list of ProcessModel
-        The fit of each step.
+        The fit of each step; `steps_differ` if they explain much of the residual.
+    misfits : list of BandMisfit
+    slopes : (float, float) or None
+        The range of a factor on the element, where that is too wide to be part of the weight.
     """
 
     reference: ProcessModel
@@ -51,17 +65,50 @@ class ErrorBound:
     crossover: float
     omega: RealArray
     sources: dict[str, RealArray]
+    total: RealArray
     weight: CoveringWeight
     steps: list[ProcessModel]
+    steps_differ: bool
+    misfits: Sequence[BandMisfit]
+    slopes: tuple[float, float] | None
 
     @property
     def spread(self) -> RealArray:
         """The distance to the farthest run or step."""
         return np.maximum(self.sources["runs"], self.sources["steps"])
 
+    @property
+    def observed(self) -> RealArray:
+        """What the spread and the residual together leave room for."""
+        return np.asarray(np.hypot(self.spread, self.sources["residual"]))
+
+    @property
+    def least(self) -> float:
+        """The least of that, at any speed that a loop could have."""
+        return float(self.observed[self.omega <= max(1.5 * self.crossover, self.omega[0])].min())
+
+    def covering(self, others: Sequence[ErrorBound], relative: bool) -> ErrorBound:
+        """Return it widened to hold the errors of other plants: `relative` ones, or absolute."""
+        curves, ranges = [self.total], [b.slopes for b in (self, *others) if b.slopes]
+        for other in others:
+            ratio = np.abs(other.reference.at(self.omega) / self.reference.at(self.omega))
+            curves.append(
+                np.interp(self.omega, other.omega, other.total) * (1 if relative else ratio)
+            )
+        total, crossover = np.max(curves, axis=0), min(b.crossover for b in (self, *others))
+        slopes = (float(np.min(ranges)), float(np.max(ranges))) if ranges else None
+        weight = covering_weight(self.omega, total, crossover)
+        return replace(self, total=total, weight=weight, slopes=slopes)
+
 
 def error_bounds(
-    problem: OutputError, model: Model, own_fits: Sequence[Model], floor: float
+    problem: OutputError,
+    model: Model,
+    estimator: Estimator,
+    own_fits: Sequence[Model],
+    valves: Mapping[int, ValveFit],
+    misfits: Sequence[Sequence[BandMisfit]],
+    floor: float,
 ) -> list[ErrorBound | None]:
     """Return the error of each input's element; None if it never moves or nothing has an effect."""
     shares = [share(problem, model, k) for k in range(len(model.elements))]
@@ -73,26 +120,32 @@ def error_bounds(
     crossover = 0.5 / (strong[main].effective_delay + sample_time)
     low, high = 0.01 / max(problem.watched), 100 / sample_time
     omega = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)))
-    # Any input might also act as the main one does: if they move together, that is all in error.
+    # Any input might also act as the main one does: if they move together, none is known.
     bases = [
         (neighbours(element, sample_time) if element else [])
         + [strong[main]] * (k != main and problem.watched[k] > 0)
         for k, element in enumerate(model.elements)
     ]
-    by_step = {k: step_fits(problem, model, k) for k in strong}
+    fitted = [
+        column
+        for k in strong.keys() & valves.keys()
+        for column in valve_tangents(problem, valves[k].valve, strong[k])
+    ]
+    by_step = {k: step_fits(problem, model, k, estimator) for k in strong}
     # What the spread already accounts for must not count again as residual.
     apart = [np.concatenate([fit.residual for fit in own_fits]), *(r for _, r in by_step.values())]
     least = replace(model, residual=min(apart, key=np.std))
-    unexplained = least if least.rms < 0.7 * model.rms else model
+    left = least if least.rms < 0.7 * model.rms and not estimator.closed else model
+    noise = estimator.noise(problem, left.residual)
     errors: list[ErrorBound | None] = []
-    for k, bound in enumerate(residual_bounds(problem, unexplained, bases, omega)):
+    for k, bound in enumerate(residual_bounds(problem, left, noise, bases, fitted, omega)):
         if not problem.watched[k]:
             errors.append(None)
             continue
         element = model.elements[k]
         known = element and (bound < 0.8 * np.abs(element.at(omega)))[omega < crossover].any()
         nominal = element if known or k == main else None
-        steps = by_step[k][0] if k in strong else []
+        steps, apart_left = by_step.get(k, ([], model.residual))
         runs = [
             fit.elements[k]
             for fit, trace in zip(own_fits, problem.traces, strict=True)
@@ -106,13 +159,48 @@ def error_bounds(
         }
         reference = nominal or _stand_in(problem, strong[main], main, k)
         sources = {name: curve / np.abs(reference.at(omega)) for name, curve in sources.items()}
+        own_misfits = misfits[k] if nominal else ()
+        gains = valves[k].gains if k in valves and nominal else (1.0, 1.0)
+        slopes = gains if gains[1] > _WIDEST_SLOPES * gains[0] else None
+        sources["misfit"] = _misfit_curve(own_misfits, omega)
+        sources["valve"] = np.full(len(omega), 0 if slopes else max(1 - gains[0], gains[1] - 1))
+        suspects = valves[k].suspects if k in valves and k in strong and nominal else ()
+        sources["suspects"] = np.max([0 * omega, *(_change(s, omega) for s in suspects)], axis=0)
         own = 0.5 / (reference.effective_delay + sample_time) if k in strong else crossover
         total, own = _total(omega, sources, min(own, crossover), np.pi / problem.watched[k])
-        weight = covering_weight(omega, total, own)
+        if steps and k in valves and Curve.stage in valves[k].valve.stages:
+            straight = behind(problem, valves[k].valve.without(Curve.stage))
+            steps = step_fits(straight, model, k, estimator)[0]  # Each with its own slope.
         errors.append(
-            ErrorBound(reference, nominal is not None, own, omega, sources, weight, steps)
+            ErrorBound(
+                reference=reference,
+                is_own=nominal is not None,
+                crossover=own,
+                omega=omega,
+                sources=sources,
+                total=total,
+                weight=covering_weight(omega, total, own),
+                steps=steps,
+                steps_differ=bool(apart_left.std() < 0.6 * model.rms and not estimator.closed),
+                misfits=own_misfits,
+                slopes=slopes,
+            )
         )
     return errors
+
+
+def _change(suspect: Suspect, omega: RealArray) -> RealArray:
+    """Return the relative error that a flaw would cause, if it were there."""
+    size = np.abs(suspect.without.at(omega))
+    gains = (replace(suspect.behind, gain=s * suspect.behind.gain) for s in suspect.valve.slopes)
+    return np.asarray(
+        np.minimum(_farthest(suspect.without, list(gains), omega) / size, _MOST_UNSEEN)
+    )
+
+
+def _misfit_curve(misfits: Sequence[BandMisfit], omega: RealArray) -> RealArray:
+    curves = [misfit.size * (np.abs(np.log(omega / misfit.omega)) < 0.15) for misfit in misfits]
+    return np.asarray(np.minimum(np.max([0 * omega, *curves], axis=0), _HOPELESS))
 
 
 def _total(
@@ -132,10 +220,12 @@ def _total(
     total = np.minimum(np.hypot(spread, np.minimum(sources["residual"], most)), spread + _HOPELESS)
     edge = best if total[best] < 0.5 else int(np.searchsorted(omega, slowest))
     total[:edge] = np.minimum(total, np.maximum(spread, max(MOST_STEADY, total[edge])))[:edge]
-    total = np.maximum(total, sources["floor"])
+    total = np.max([total, *(sources[key] for key in ("floor", "misfit", "suspects"))], axis=0)
     # A loop cannot work where the error is much above a half.
     beyond = omega[(total > max(0.5, 1.2 * total[best])) & (omega > omega[best])]
-    return total, float(min([crossover, *np.maximum(beyond[:1] / 1.5, crossover / 20)]))
+    return total + sources["valve"], float(
+        min([crossover, *np.maximum(beyond[:1] / 1.5, crossover / 20)])
+    )
 
 
 def _stand_in(

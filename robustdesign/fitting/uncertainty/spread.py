@@ -11,30 +11,30 @@ from dataclasses import replace
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.output_error import Model, OutputError, Shape
-from robustdesign.fitting.process_model import ProcessModel
-from robustdesign.fitting.selection import FormSearch
+from robustdesign.fitting.linear.estimation import Estimator
+from robustdesign.fitting.linear.output_error import Model, OutputError, Shape
+from robustdesign.fitting.linear.process_model import ProcessModel
 
 
-def own_fits(problem: OutputError, model: Model) -> list[Model]:
+def own_fits(problem: OutputError, model: Model, estimator: Estimator) -> list[Model]:
     """Fit each run by itself. Only whether an element integrates is taken from `model`."""
     if len(problem.traces) == 1:
         return [model]
     integrating = [shape.form.integrating if shape else None for shape in model.shapes]
     fits = []
     for trace in problem.traces:
-        search = FormSearch(OutputError([trace], problem.sample_time), integrating)
-        fits.append(search.allowing_for_noise(search.best())[0])
+        alone = OutputError([trace], problem.sample_time)
+        fits.append(estimator.refined(alone, *estimator.search(alone, integrating)))
     return fits
 
 
 def step_fits(
-    problem: OutputError, model: Model, input_: int
+    problem: OutputError, model: Model, input_: int, estimator: Estimator
 ) -> tuple[list[ProcessModel], RealArray]:
     """Return an element for each step of an input in each run with several; and the residual.
 
     The steps of a run are fitted together, each as an input of its own. Each has its own gain and
-    dead time and, if the output had the time to settle after every step, its own lags.
+    dead time, and its own lags if the output had the time to settle or the record clearly asks.
     """
     shape, element = model.shapes[input_], model.elements[input_]
     if shape is None or element is None:
@@ -48,13 +48,16 @@ def step_fits(
         lengths = np.diff([*(step.times[0] for step in steps), trace.times[-1]])
         settles = lengths.min() > shape.delay + 3 * shape.total
         # A zero or a second lag of its own would let each step follow the noise.
-        own = shape._replace(
-            form=shape.form._replace(zero=False), lead=element.lead, searched=2 if settles else 1
-        )
+        own = shape._replace(form=shape.form._replace(zero=False), lead=element.lead)
         others: list[Shape | None] = [s and s._replace(searched=0) for s in model.shapes]
         others[input_] = None
-        apart = OutputError([replace(trace, inputs=(*steps, *trace.inputs))], problem.sample_time)
-        fitted = apart.polish([own] * len(steps) + others, model.baseline, steps=12)
+        parts = replace(trace, inputs=(*steps, *trace.inputs), commands=(*steps, *trace.commands))
+        apart = estimator.weighed(OutputError([parts], problem.sample_time), model.residual[run])
+        fitted, *shared = (
+            apart.polish([own._replace(searched=count)] * len(steps) + others, model.baseline, 12)
+            for count in (2, 1)[: 1 if settles else 2]
+        )
+        fitted = next((each for each in shared if fitted.error > 0.6 * each.error), fitted)
         found += [e or replace(element, gain=0.0) for e in fitted.elements[: len(steps)]]
         residual[run] = fitted.residual
     return found, residual

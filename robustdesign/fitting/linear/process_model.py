@@ -8,6 +8,7 @@ time between two samples needs an approximation.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -54,6 +55,18 @@ class HeldInput:
         steps = np.diff(self.levels, prepend=0.0).astype(bands.dtype)
         distances = get_lapack_funcs("tbtrs", [bands])(bands, -steps[:, None], "L", "N", "U")[0]
         return np.asarray(self.levels[move] + distances[move, 0] * np.exp(-since / lag))
+
+    def at(self, times: RealArray) -> RealArray:
+        """Return its level at these instants."""
+        return np.asarray(self.levels[self.last_move(times)[0]])
+
+    def split(self, instants: Sequence[float]) -> list[HeldInput]:
+        """Return parts that add up to it: its moves before the first instant, and from each on."""
+        cuts = 1 + np.searchsorted(self.times[1:], instants)
+        return [
+            HeldInput(self.times[a:b], self.levels[a:b] - self.levels[a - 1])
+            for a, b in itertools.pairwise([1, *cuts.tolist(), len(self.times)])
+        ]
 
     def averaged(self, count: int) -> HeldInput:
         """Return a signal of at most `count` moves, with the same area between each two."""
@@ -150,6 +163,23 @@ class ProcessModel:
                 below.append(f"({number(lag.real)}s + 1)")
         denominator = below[0] if len(below) == 1 else f"({' '.join(below)})"
         return f"{' '.join(above)}/{denominator}"
+
+
+def neighbours(element: ProcessModel, sample_time: float) -> list[ProcessModel]:
+    """Return elements whose sums can correct the gain, each lag and the dead time of this one."""
+    pace = element.effective_delay + sample_time
+    lags = [abs(lag) for lag in element.lags if lag.imag >= 0]
+    if all(not 1 / 3 < lag / pace < 3 for lag in lags):
+        lags.append(pace)
+    shift = (element.delay + sample_time) / 2
+    shifted = element.delay - shift if element.delay > shift else element.delay + shift
+    found = [element, replace(element, delay=shifted), *map(element.with_lag, lags)]
+    if element.lead:
+        found.append(replace(element, lead=0.0))
+    if any(lag.imag for lag in element.lags):
+        found.append(replace(element, lags=tuple(1.02 * lag for lag in element.lags)))
+        found.append(replace(element, lags=tuple(lag + 0.02 * lag.real for lag in element.lags)))
+    return found
 
 
 def _residues(lags: Sequence[complex]) -> list[complex]:

@@ -8,6 +8,7 @@ so filtering both the data and the model in this way gives generalised least squ
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -35,8 +36,10 @@ class Whitening:
     first: float
 
     @classmethod
-    def of(cls, residual: RealArray, runs: Sequence[slice]) -> Whitening:
-        """Estimate the filter from a residual."""
+    def of(
+        cls, residual: RealArray, runs: Sequence[slice], most_white: float = math.inf
+    ) -> Whitening:
+        """Estimate the filter from a residual, to which at most `most_white` is added."""
         longest = max(run.stop - run.start for run in runs)
         windows = 2 ** np.arange(max(int(np.log2(longest / 8)), 0) + 1)
         means = np.vstack(
@@ -46,31 +49,32 @@ class Whitening:
             ]
         )
         variance = float(np.mean(residual**2)) or 1e-300
-        white = _WHITE_SHARE**2 * variance
+        added = min(_WHITE_SHARE**2 * variance, most_white**2 or math.inf)
         # The covariance of these means for white noise of variance 1.
         overlap = 1 / np.maximum.outer(windows, windows)
-        normal = means.T @ means / len(residual) + white * overlap
+        normal = means.T @ means / len(residual) + added * overlap
         coefficients = np.linalg.solve(normal, means.T @ residual / len(residual))
         left = np.mean((residual - means @ coefficients) ** 2)
-        left += white * (1 + coefficients @ overlap @ coefficients)
+        left += added * (1 + coefficients @ overlap @ coefficients)
         return cls(runs, windows, coefficients, left**0.5, min((left / variance) ** 0.5, 1.0))
 
     def __call__(self, signals: RealArray) -> RealArray:
         """Filter a signal, or each column of several."""
-        filtered = signals.copy()
+        filtered, shares = signals.copy(order="K"), self.coefficients / self.windows
         for run in self.runs:
-            sums = np.cumsum(signals[run], axis=0)
-            for window, coefficient in zip(self.windows, self.coefficients, strict=True):
-                filtered[run][1:] -= coefficient / window * sums[:-1]
-                filtered[run][window + 1 :] += coefficient / window * sums[: -window - 1]
-            filtered[run.start] *= self.first
+            part, start = filtered[run], signals[run.start]
+            sums = np.cumsum(part - start, axis=0)
+            part[1:] -= shares.sum() * sums[:-1] + self.coefficients.sum() * start
+            for window, share in zip(self.windows.tolist(), shares.tolist(), strict=True):
+                part[window + 1 :] += share * sums[: -window - 1]
+            part[0] *= self.first
         return filtered
 
 
 def _past_mean(signal: RealArray, window: int) -> RealArray:
-    """Return the mean of the `window` samples before each, with zeros before the first."""
-    sums = np.concatenate([np.zeros(window + 1), np.cumsum(signal)[:-1]])
-    return np.asarray((sums[window:] - sums[:-window]) / window)
+    """Return the mean of the `window` samples before each. Before the first, it was level."""
+    sums = np.concatenate([np.zeros(window + 1), np.cumsum(signal - signal[0])[:-1]])
+    return np.asarray(signal[0] + (sums[window:] - sums[:-window]) / window)
 
 
 def independent_samples(residual: RealArray) -> float:
@@ -82,13 +86,3 @@ def independent_samples(residual: RealArray) -> float:
         return count
     positive = covariance[: np.argmax(np.append(covariance, 0) <= 0)]
     return float(count / (2 * positive.sum() / covariance[0] - 1))
-
-
-def reacts_to(moves: RealArray, surprises: RealArray) -> bool:
-    """Whether an input's moves follow the unpredictable part of an output: feedback."""
-    for wait in (0, 1):
-        signs = np.sign(moves[wait:]) * np.sign(surprises[: len(surprises) - wait])
-        count = np.count_nonzero(signs)
-        if count > len(moves) / 5 and abs(signs.sum()) > max(0.15 * count, 5 * count**0.5):
-            return True
-    return False

@@ -6,6 +6,10 @@ grows as the residual holds fewer independent samples. A move before the record 
 record starts in motion, and dear if it starts steady. The search changes one element or the
 baseline at a time. Each change starts from the best point of a grid of lags and dead times, since
 the output error has local minima in the dead time.
+
+Under feedback the input carries the noise, which biases plain least squares; with a model of the
+noise it does not (Forssell and Ljung, 1999). The search is then on the filtered error, which is
+nearly white, so a part is priced by what chance could gain.
 """
 
 from __future__ import annotations
@@ -14,11 +18,18 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import orth
 
-from robustdesign.fitting.noise import Whitening, independent_samples, reacts_to
-from robustdesign.fitting.output_error import Baseline, Form, Model, OutputError, Shape, regress
-from robustdesign.fitting.process_model import ProcessModel
+from robustdesign.fitting.linear.noise import independent_samples
+from robustdesign.fitting.linear.output_error import (
+    Baseline,
+    Form,
+    Model,
+    OutputError,
+    Shape,
+    span_of,
+    unexplained,
+)
+from robustdesign.fitting.linear.process_model import ProcessModel
 
 LAG, INTEGRATOR = Form(1), Form(0, integrating=True)
 _FORMS = (
@@ -33,15 +44,15 @@ _FORMS = (
 )
 _PRICE_OF_LAG, _PRICE_OF_ELEMENT = 0.02, 0.005
 _PRICE_OF_START = 0.6
+# Half the chi-square that a lag must explain of a white residual.
+_CHANCE = 4.0
 _LEAST_PRICE, _MOST_PRICE = 0.1, 0.35
 # An element with less than this share of the strongest one's effect gets lags only.
 WEAK = 0.4
 # An error below this share of the output's range is as good as none.
-_EXPLAINED = 3e-4
+EXPLAINED = 3e-4
 # A baseline may not be able to imitate more than all but this share of a response.
 _DISTINCT = 0.1
-# How much larger an rms the estimate that allows for coloured noise may have.
-_RMS_ALLOWANCE = 1.035
 
 
 class FormSearch:
@@ -56,56 +67,40 @@ class FormSearch:
         self._problem = problem
         self._inputs = [k for k, time in enumerate(problem.watched) if time > 0]
         self._integrating = integrating or [None] * len(problem.watched)
-        self._resolution = _EXPLAINED * float(np.ptp(problem.values)) or 1e-300
+        self._resolution = EXPLAINED * float(np.ptp(problem.values)) or 1e-300
         self._tried: list[Model] = []
-        self._price = _MOST_PRICE
+        self._price, self._lag_price = _MOST_PRICE, _PRICE_OF_LAG
+        if problem.noise:
+            self._resolution /= 10
+            self._lag_price = _CHANCE / len(problem.values)
+            self._price = max(5 * self._lag_price, _PRICE_OF_LAG)
         self._in_motion = any(trace.starts_in_motion for trace in problem.traces)
 
-    def best(self) -> Model:
-        """Return the model with the best score."""
+    def best(self) -> tuple[Model, Model]:
+        """Return the model with the best score, and the best with no zero, oscillation or drift."""
         if not self._inputs or not any(np.ptp(trace.values) for trace in self._problem.traces):
-            return self._problem.solve([None] * len(self._integrating), "offset")
-        first = self._first_order("offset")
+            nothing = self._problem.solve([None] * len(self._integrating), "offset")
+            return nothing, nothing
+        first = self.first_order("offset")
         if len(self._inputs) == 1 and first.rms < self._resolution / 10:
-            return first  # No richer form could pay its price.
+            return first, first  # No richer form could pay its price.
         shown = any(trace.shows_baseline for trace in self._problem.traces)
         found = self._descend(first, ["offset", "drift"] if shown else ["offset"])
         if shown:
             others: list[Baseline] = ["drift"]
             if self._may_start_unsettled(found):
                 others += ["step", "settling"]
-            other = min(map(self._first_order, others), key=lambda model: model.rms)
-            if other.rms < (1 - _LEAST_PRICE) * first.rms and other.baseline != found.baseline:
+            other = min(map(self.first_order, others), key=lambda model: model.error)
+            gains = other.error < (1 - min(_LEAST_PRICE, self._price)) * first.error
+            if gains and other.baseline != found.baseline:
                 self._descend(other, ["offset", *others])
             for baseline in others[1:]:
                 self._try(found.shapes, baseline)
         best = min(self._tried, key=self._score)
         plain = min(filter(_is_plain, self._tried), key=self._score)
-        return plain if best is not plain and _gain_varies(self._problem, plain, best) else best
-
-    def allowing_for_noise(self, model: Model) -> tuple[Model, bool]:
-        """Refit by generalised least squares, and say whether the record is of a closed loop.
-
-        Under feedback the input carries the noise, which biases plain least squares; with a model
-        of the noise it does not (Forssell and Ljung, 1999). The refit is kept if its rms is about
-        as good, or if there is feedback and the bias is large.
-        """
-        problem, refit = self._problem, model
-        if model.rms < self._resolution or not any(model.shapes):
-            return model, False
-        for _ in range(2):
-            whiten = Whitening.of(refit.residual, problem.runs)
-            refit = problem.polish(refit.shapes, refit.baseline, whiten, steps=12)
-        surprises = whiten(refit.residual)
-        closed = any(
-            reacts_to(np.diff(u.levels[u.last_move(trace.times)[0]], prepend=0), surprises[run])
-            for trace, run in zip(problem.traces, problem.runs, strict=True)
-            for u in trace.inputs
-        )
-        plain = [m.rms for m in self._tried if _is_plain(m)]
-        allowed = _RMS_ALLOWANCE * min([model.rms, *plain])
-        keep = refit.rms <= allowed or (closed and _difference(problem, model, refit) > 0.25)
-        return (refit if keep else model), closed
+        problem = self._problem
+        imitates = best is not plain and not problem.noise and _gain_varies(problem, plain, best)
+        return plain if imitates else best, plain
 
     def _may_start_unsettled(self, model: Model) -> bool:
         """Whether to look for an earlier move, which could explain away any misfit of the first.
@@ -125,7 +120,7 @@ class FormSearch:
                     return True
         return self._in_motion
 
-    def _first_order(self, baseline: Baseline) -> Model:
+    def first_order(self, baseline: Baseline) -> Model:
         """Return the better of two fits of a lag to each input: from short and from any delays."""
         problem = self._problem
         forms = {k: INTEGRATOR if self._integrating[k] else LAG for k in self._inputs}
@@ -136,12 +131,16 @@ class FormSearch:
             ]
             for lag in np.geomspace(problem.sample_time, max(problem.watched), 8).tolist()
         ]
-        prompt = problem.polish(min(alike, key=lambda s: problem.solve(s, baseline).rms), baseline)
+        prompt = problem.polish(
+            min(alike, key=lambda s: problem.solve(s, baseline).error), baseline
+        )
         shapes = list(prompt.shapes)
         for k in self._inputs * min(len(self._inputs), 2):
             shapes[k] = self._from_grid(shapes, baseline, k, forms[k], afresh=True)
         late = problem.polish(shapes, baseline)
-        return self._admit(late if late.rms < 0.995 * prompt.rms else prompt)
+        return self._admit(
+            late if late.error < (1 - 0.25 * self._lag_price) * prompt.error else prompt
+        )
 
     def _descend(self, model: Model, baselines: Sequence[Baseline]) -> Model:
         for _ in range(2):
@@ -181,7 +180,7 @@ class FormSearch:
         """Keep and return a model that the record can support; else return the first one."""
         if self._tried and not (self._is_distinct(model) and self._is_shown(model)):
             return self._tried[0]
-        if all(model.rms < other.rms for other in self._tried):
+        if not self._problem.noise and all(model.rms < other.rms for other in self._tried):
             price = 4 / independent_samples(model.residual)
             self._price = min(max(price, _LEAST_PRICE), _MOST_PRICE)
         self._tried.append(model)
@@ -192,13 +191,13 @@ class FormSearch:
         # In a short record, chance alone lowers the error by more than the usual price.
         chance = 2 / len(model.residual)
         price = sum(
-            max(_PRICE_OF_ELEMENT, 2 * chance) + max(_PRICE_OF_LAG, chance) * form.lags
+            max(_PRICE_OF_ELEMENT, 2 * chance) + max(self._lag_price, chance) * form.lags
             for form in forms
         )
         price += self._price * _costly_parts(model)
         if model.baseline in ("step", "settling"):
-            price += _PRICE_OF_LAG if self._in_motion else _PRICE_OF_START
-        return math.log(math.hypot(model.rms, self._resolution)) + price
+            price += self._lag_price if self._in_motion else _PRICE_OF_START
+        return math.log(math.hypot(model.error, self._resolution)) + price
 
     def _is_shown(self, model: Model) -> bool:
         """Whether the record is long enough to show each second lag, zero and drift claimed."""
@@ -223,7 +222,7 @@ class FormSearch:
         for k, shape in enumerate(model.shapes):
             if shape is not None:
                 column = problem.columns(k, shape)[0]
-                left, whole = (np.linalg.norm(column - d @ regress(d, column)) for d in designs)
+                left, whole = (np.linalg.norm(unexplained(d, column)) for d in designs)
                 # A drift is a straight line, which even a short steady stretch pins down.
                 if left < (_DISTINCT / 20 if model.baseline == "drift" else _DISTINCT) * whole:
                     return False
@@ -240,9 +239,8 @@ class FormSearch:
         """Return the best shape on a grid for input `k`, with the other shapes as they are."""
         problem = self._problem
         others = [None if j == k else shape for j, shape in enumerate(shapes)]
-        design = problem.design(others, baseline)
-        basis = orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), 1e-9)
-        left = problem.values - basis @ (basis.T @ problem.values)
+        basis = span_of(problem.filtered(problem.design(others, baseline)))
+        left = problem.target - basis @ (basis.T @ problem.target)
         alone: list[Shape | None] = [None] * len(shapes)
 
         def misfit(shape: Shape) -> float:
@@ -251,11 +249,10 @@ class FormSearch:
                 alone[k] = shape
                 past = problem.baseline_columns(alone, baseline)
                 columns = [*columns, *(c for (_, kind), c in past.items() if kind == k)]
-            own = np.array(columns).T
-            own = own - basis @ (basis.T @ own)
-            error = left - own @ regress(own, left)
+            own = problem.filtered(np.array(columns).T)
+            error = unexplained(own - basis @ (basis.T @ own), left)
             # A periodic input repeats its fit at longer dead times; of equals, take the shortest.
-            return float(error @ error) * (1 + 0.02 * shape.delay / problem.watched[k])
+            return float(error @ error) * (1 + self._lag_price * shape.delay / problem.watched[k])
 
         known = None if afresh else shapes[k]
         return min(_grid(form, known, problem.sample_time, problem.watched[k]), key=misfit)
@@ -317,7 +314,7 @@ def _gain_varies(problem: OutputError, plain: Model, rich: Model) -> bool:
                 apart.append(np.zeros(len(problem.values)))
                 apart[-1][run] = element.response(step, trace.times)
     one, several = (
-        float(np.std(problem.values - design @ regress(design, problem.values)))
+        float(np.std(unexplained(design, problem.values)))
         for design in (np.array(common).T, np.array(common + apart).T)
     )
     return several < min(1.1 * rich.rms, 0.8 * one)
@@ -346,13 +343,3 @@ def share(problem: OutputError, model: Model, input_: int) -> float:
     """Return how much of the output's movement an input accounts for, as a standard deviation."""
     element = model.elements[input_]
     return 0.0 if element is None else float(problem.response(input_, element).std())
-
-
-def _difference(problem: OutputError, model: Model, other: Model) -> float:
-    """Return the relative difference of two models' main element, where a loop would work."""
-    k = max(range(len(model.shapes)), key=lambda k: share(problem, model, k))
-    first, second = model.elements[k], other.elements[k]
-    if first is None or second is None:
-        return 0.0
-    omega = np.array([0.5 / (second.effective_delay + problem.sample_time)])
-    return float(abs(first.at(omega) / second.at(omega) - 1)[0])
