@@ -72,7 +72,8 @@ def confirmed(
         status, note = "infeasible", f"In the final analysis, {'; '.join(misses)}."
     else:
         status, note = "feasible", "The final analysis shows that every limit and target is met."
-    if status == tuning.status:
+    is_unrefuted = tuning.status == "unbounded" and not task.goal.scales.keys() <= figures.keys()
+    if status == tuning.status or is_unrefuted:
         return tuning.model_copy(update=changes)
     return _revised(tuning, status, note, changes)
 

@@ -31,7 +31,6 @@ from robustdesign.study.handover import as_typed_in
 from robustdesign.study.records.advice import Commissioning
 from robustdesign.study.records.results import ControllerResult
 from robustdesign.study.setup import Setup
-from robustdesign.systems.measured.system import model_of
 
 # Peaks of the sensitivity that call for care and that rule a loop out. They leave gain margins of
 # 1.67 and 1.25. A study's own `peak` may be passed by a quarter before that rules the loop out.
@@ -96,7 +95,7 @@ class _Check:
         stated = max((terms.peak for terms in self._terms.values()), default=0.0)
         high = max(_HIGH_PEAK, stated)
         # An unstable plant may allow no better, and a user's own interconnection may ask for none.
-        is_free = isinstance(self._problem, StandardLoop) and not _is_unstable(self._problem)
+        is_free = isinstance(self._problem, StandardLoop) and _growth(self._problem) <= 0
         most = max(_HIGH_PEAK, _MISSED_PEAK * stated) if stated else math.inf
         most = _RECKLESS_PEAK if is_free and not stated else most
         place = max(peaks, key=peaks.__getitem__)
@@ -117,7 +116,7 @@ class _Check:
     def _single_loops(self) -> dict[str, float]:
         """Close each loop of a multiloop controller alone, as happens when it is commissioned."""
         plant, loops, peaks = self._plant, self._family.pid_loops, {}
-        if not isinstance(self._family, PidFamily) or len(loops) < 2 or _is_unstable(self._problem):
+        if not isinstance(self._family, PidFamily) or len(loops) < 2 or _growth(self._problem) > 0:
             return {}
         for loop in loops:
             pair = [plant.outputs.index(loop.measurement)], [plant.inputs.index(loop.drives)]
@@ -210,9 +209,9 @@ class _Check:
                     f"After a step in the set point of {name}, {valve} rings: it travels "
                     f"{travel / move:.0f} times its largest move."
                 )
-        # With several valves, one that ends where it began has no final move to compare with.
+        # A valve that ends where it began, as before an integrator, has no move to compare with.
         kick = min(response.input_overshoot.values())
-        if _KICK < kick < math.inf:
+        if _KICK < kick < math.inf and _growth(self._problem) < 0:
             self.cautions.append(
                 f"A step in the set point of {name} kicks the valve {number(kick, 2)} times as far "
                 "as it must go in the end."
@@ -313,11 +312,12 @@ def _on_peak(place: str, peak: float) -> str:
     return f"The peak of S is {number(peak, 3)} {place}, which leaves little margin."
 
 
-def _is_unstable(problem: Problem) -> bool:
-    """Whether the plant runs away by itself; an integrator does not."""
-    poles, dt = model_of(problem.open_loop).poles(), problem.dt
-    growth = np.abs(poles) - 1 if dt else poles.real
-    return bool((growth > 1e-7 * np.abs(poles).max(initial=0.0)).any())
+def _growth(problem: Problem) -> int:
+    """Return 1 if the plant runs away by itself, 0 if it integrates or rings on, and else -1."""
+    poles = problem.design_plant.loop.poles()
+    rates = np.abs(poles) - 1 if problem.dt else poles.real
+    rounding = 1e-7 * np.abs(poles).max(initial=0.0)
+    return int((rates > rounding).any()) - int((rates < -rounding).all())
 
 
 def _valves(setup: Setup) -> dict[str, Actuator]:

@@ -40,8 +40,8 @@ def load_flaws(result: LoopAnalysis) -> list[Finding]:
         if speed.long_tail:
             detail = (
                 f"The error in {name} lasts {speed.recovery_time * speed.bandwidth:.0f} times as "
-                "long as the loop takes to act. To reject loads, ask for peak = 2 in a performance."
-            )
+                "long as the loop takes to act."
+            ) + " To reject loads, ask for peak = 2 in a performance." * (not result.load_error)
             found.append(Finding("caution", "A load step leaves a long tail.", detail))
     return found
 

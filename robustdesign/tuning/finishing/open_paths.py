@@ -6,6 +6,7 @@ point. Neither changes stability or the peak of S, so they come after the search
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,6 +36,7 @@ _MOST_COST = 1.5
 _STEADY_WEIGHT = 1e4
 # It may move the inputs this many times as far as they go without its lead.
 _MOST_LEAD = 3.0
+_MOST_ROUNDS = 4
 _SAME = 1e-9
 
 
@@ -78,31 +80,37 @@ def tune_feedforward(side: SideGoals, values: Values, free: list[str]) -> Values
     plant, name, family = problem.plant, side.task.plain[0], side.task.family
     # The integrated error, and below the loop's own speed, its integral once more.
     speed = 1 / step_duration(problem, family.build(values))
-    shape = f"(s + {speed!r})/(s + {speed / _STEADY_WEIGHT!r})^2"
-    weight = read_weight(shape, len(plant.controlled))
-    weight = weight.discretize(plant.dt, "tustin") if plant.dt else weight
-    if (scales := problem.performances[name].filters.get("offsets")) is not None:
-        weight = weight @ np.linalg.inv(scales.d)
-    whole = problem.with_band(ALL_FREQUENCIES)
+    leak = f"(s + {speed / _STEADY_WEIGHT!r})"
+    weights = {}
+    for key, shape in (("transient", f"1/{leak}"), ("error", f"(s + {speed!r})/{leak}^2")):
+        weight = read_weight(shape, len(plant.controlled))
+        weight = weight.discretize(plant.dt, "tustin") if plant.dt else weight
+        scales = problem.performances[name].filters.get("offsets")
+        weights[key] = {"error": weight @ np.linalg.inv(scales.d) if scales else weight}
+    weights["effort"] = {"effort": LinearSystem.identity(len(plant.inputs))}
+    # Frequency data do not reach the steady state, so the model that was fitted to them serves.
+    whole = problem.with_plant(replace(plant, data=None)).with_band(ALL_FREQUENCIES)
     quantities: dict[str, Quantity] = {}
     limits: dict[str, float] = {}
     for signal in plant.disturbances:
-        error, effort = f"error from {signal}", f"effort for {signal}"
-        outputs = {
-            error: {"error": weight},
-            effort: {"effort": LinearSystem.identity(len(plant.inputs))},
-        }
-        for path, output in outputs.items():
-            aim = Performance(output, ("disturbances",), only={"disturbances": (signal,)})
+        transient, error, effort = paths = [f"{key} from {signal}" for key in weights]
+        for path, outputs in zip(paths, weights.values(), strict=True):
+            aim = Performance(outputs, ("disturbances",), only={"disturbances": (signal,)})
             quantities[path] = Quantity("peak", whole.asking(name, aim).np[name])
-        if not (before := side.read(quantities, values)) or not before[error]:
-            continue
-        goal = Goal({error: 1.0}, limits | {effort: _MOST_LEAD * before[effort]}, {})
-        found = side.lower(goal, quantities, free, values)
-        after = found and side.read(quantities, found)
-        if found and after and after[error] < 0.99 * before[error]:
-            values, before = found, after
-        limits[error] = 1.01 * before[error]
+        now = side.read(quantities, values)
+        # The limit on the effort is meant for a lead. While it holds the gain back, it moves up.
+        for _ in range(_MOST_ROUNDS if now and now[error] else 0):
+            assert now is not None
+            goal = Goal({error: 1.0}, limits | {effort: _MOST_LEAD * now[effort]}, {})
+            found = side.lower(goal, quantities, free, values)
+            after = found and side.read(quantities, found)
+            if not (found and after and after[error] < 0.99 * now[error]):
+                break
+            values, now = found, after
+            if now[error] < 2 * now[transient]:
+                break
+        if now and now[error]:
+            limits[error] = 1.01 * now[error]
     return values
 
 

@@ -10,8 +10,6 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from robustdesign.controllers.part import PartInAutomatic
 from robustdesign.loop.standard_blocks import Performance, load_kinds, signal_names
 from robustdesign.loop.standard_loop import StandardLoop
@@ -19,8 +17,7 @@ from robustdesign.plants.formulas.weights import read_weight
 from robustdesign.plants.plant import Plant
 from robustdesign.tuning.finishing.side_goals import SideGoals, Values
 from robustdesign.tuning.goal import Goal
-from robustdesign.tuning.local.evaluator import UNUSABLE
-from robustdesign.tuning.plain.conditions import loop_of
+from robustdesign.tuning.plain.conditions import levels_off, loop_of
 from robustdesign.tuning.plain.fastest import RP_LIMIT
 from robustdesign.tuning.task import Quantity, Task
 
@@ -93,31 +90,17 @@ def _own_errors(task: Task, values: Values) -> dict[str, Quantity]:
         if isinstance(part, PartInAutomatic):  # No load enters a loop around a predictor.
             aim = _load_error(part.plant, signal_names(part.plant, "error")[0])
             errors[f"load error {place}"] = Quantity("peak", loop_of(part, problem, aim), part=part)
-    return {path: q for path, q in errors.items() if _is_finite(q, task, values)}
+    return {
+        path: q
+        for path, q in errors.items()
+        if q.requirement and levels_off(q.requirement, q.part or task.family, values)
+    }
 
 
 def _load_error(plant: Plant, output: str) -> Performance:
     weight = read_weight("1/s", 1)
     weight = weight.discretize(plant.dt, "tustin") if plant.dt else weight
     return Performance({"error": weight}, load_kinds(plant), only={"error": (output,)})
-
-
-def _is_finite(quantity: Quantity, task: Task, values: Values) -> bool:
-    """Whether the error levels off far below any integral time that the bounds allow."""
-    assert quantity.requirement is not None
-    family, problem = quantity.part or task.family, quantity.requirement.problem
-    omega = problem.grid(dt=family.dt)[0] * np.array([1e-6, 1e-5])
-    if problem.band_of(family.dt)[0]:
-        return True
-    try:
-        with np.errstate(all="ignore"):
-            open_loop = quantity.requirement.generalized_plant(family.dt).on_grid(omega)
-            lower, low = np.linalg.norm(
-                open_loop.matrix(family.response(values, omega)), axis=(0, 1)
-            )
-    except UNUSABLE:
-        return False
-    return bool(0 < lower < 3 * low)
 
 
 def _starts(

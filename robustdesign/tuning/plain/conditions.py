@@ -6,7 +6,9 @@ is in manual. And by a load they mean one that enters anywhere, not only at the 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,25 +67,46 @@ def further_loads(
 ) -> dict[str, ImpliedFigure]:
     """Return the errors after loads that no inner loop sees, on the scale of the load error."""
     assert isinstance(problem, StandardLoop)
-    plant, load = problem.plant, problem.performances[name].load_error
-    inner = [
-        k for k, read in enumerate(_paths_of(family).T) if read.any() and k not in plant.controlled
-    ]
-    if load is None or "inputs" not in load.inputs or not outer_loads(plant)[1][inner].any():
+    load, inner, stated = (
+        problem.performances[name].load_error,
+        _inner_outputs(family),
+        problem.plant,
+    )
+    outer = [row for row, k in enumerate(stated.controlled) if k not in inner]
+    if load is None or "inputs" not in load.inputs or not inner or not outer:
         return {}
-    sizes = load.filters.get("inputs") or LinearSystem.identity(len(plant.inputs))
-    aims = {
-        "behind the inner loop": Performance(load.outputs, ("outer_loads",), {"outer_loads": sizes})
-    }
+    # An inner output may be scored by the study, and still has no set point to come back to.
+    measured = dict.fromkeys([*stated.measured, *(stated.outputs[k] for k in inner)])
+    problem = problem.with_plant(replace(stated, measured=tuple(measured)))
+    if not outer_loads(problem.plant)[1][inner].any():
+        return {}
+    weight = {"error": load.outputs["error"][outer, outer].minimal()}
+    sizes = load.filters.get("inputs") or LinearSystem.identity(len(stated.inputs))
+    aims = {"behind the inner loop": Performance(weight, ("outer_loads",), {"outer_loads": sizes})}
     if (steps := (_output_loads(problem, inner) @ sizes.d).max(axis=1)).any():
         shaping = {"offsets": LinearSystem.static(np.diag(steps))}
-        aims["at the output"] = Performance(load.outputs, ("offsets",), shaping)
+        aims["at the output"] = Performance(weight, ("offsets",), shaping)
+    errors = {place: problem.asking(name, aim).np[name] for place, aim in aims.items()}
+    # An outer loop with no integral term leaves an offset however it is tuned, as its user chose.
     return {
-        path_on(problem, "load_error", name, place): ImpliedFigure(
-            problem.asking(name, aim).np[name]
-        )
-        for place, aim in aims.items()
+        path_on(problem, "load_error", name, place): ImpliedFigure(error)
+        for place, error in errors.items()
+        if family.is_synthesized or levels_off(error, family, family.generic_values())
     }
+
+
+def levels_off(error: Requirement, family: ControllerFamily, values: Mapping[str, float]) -> bool:
+    """Whether an integrated error stays finite toward frequency 0, as under integral action."""
+    if error.problem.plant.data is not None:
+        error = error.on(error.problem.with_plant(replace(error.problem.plant, data=None)))
+    omega = error.problem.with_band(ALL_FREQUENCIES).grid(dt=family.dt)[0] * np.array([1e-5, 1e-4])
+    with np.errstate(all="ignore"), suppress(InputError, np.linalg.LinAlgError):
+        closed = (
+            error.generalized_plant(family.dt).on_grid(omega).matrix(family.response(values, omega))
+        )
+        lower, low = np.linalg.norm(closed, axis=(0, 1))
+        return bool(0 < lower < 3 * low)
+    return False
 
 
 def loop_of(part: ControllerFamily, whole: Problem, aim: Performance) -> Requirement:
@@ -98,7 +121,7 @@ def path_on(problem: Problem, *keys: str) -> str:
 
 def _breaks(family: ControllerFamily) -> Iterator[tuple[str, str, str, str]]:
     """Yield the places that S at the controlled outputs does not cover, and how each is cut."""
-    plant, paths = family.plant, _paths_of(family)
+    plant, paths = family.plant, _paths_of(family)[0]
     for j, name in enumerate(plant.inputs):
         read = paths[j].nonzero()[0]
         # A loop with one measurement and one input of its own is the same wherever it is cut.
@@ -110,18 +133,27 @@ def _breaks(family: ControllerFamily) -> Iterator[tuple[str, str, str, str]]:
             yield "noise", "measurement", name, f"at the measurement of {name}"
 
 
-def _paths_of(family: ControllerFamily) -> np.ndarray:
-    """Return whether the feedback may lead to each input from each output that the inputs move."""
+def _inner_outputs(family: ControllerFamily) -> list[int]:
+    """Return the outputs that are fed back with no set point of their own."""
+    (fed_back, set_), controlled = _paths_of(family), family.plant.controlled
+    read = np.flatnonzero(fed_back.any(axis=0)).tolist()
+    return [k for k in read if k not in controlled or not set_[:, k].any()]
+
+
+def _paths_of(family: ControllerFamily) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each input may read each output that the inputs move, and each set point."""
     plant, omega = family.plant, np.array([0.37 / (family.dt or 1.0)])
     moved = plant.loop.response(omega)[:, :, 0].any(axis=1)
-    paths = np.ones((len(plant.inputs), len(plant.outputs)), bool)
+    # Where the controller cannot be probed every path counts, which costs time and misses nothing.
+    on_y = on_r = np.ones((len(plant.inputs), len(plant.outputs), 1))
     if not family.is_synthesized:
-        try:
-            with np.errstate(all="ignore"):
-                paths = family.response(family.generic_values(), omega).feedback[:, :, 0] != 0
-        except (InputError, np.linalg.LinAlgError):
-            pass  # Every path counts, which costs time and misses nothing.
-    return np.asarray(paths & moved)
+        with np.errstate(all="ignore"), suppress(InputError, np.linalg.LinAlgError):
+            gains = family.response(family.generic_values(), omega)
+            on_y, on_r = (
+                gains.feedback,
+                gains.feedback if gains.setpoint is None else gains.setpoint,
+            )
+    return (on_y[:, :, 0] != 0) & moved, on_r[:, :, 0] != 0
 
 
 def _noise_limits(terms: PlainTerms) -> Iterator[tuple[str, Performance]]:
