@@ -130,6 +130,13 @@ class ControllerFamily(ABC):
         return {}
 
     @property
+    def meanings(self) -> dict[str, str]:
+        """What to call the parameters that stand beside the PID blocks, in the handover."""
+        labels = ("", *(loop.label for loop in self.pid_loops))
+        words = {"b": "set-point weight", "c": "derivative's set-point weight"}
+        return {stem + label: text for stem, text in words.items() for label in labels}
+
+    @property
     def integral_times(self) -> tuple[str, ...]:
         """The parameters that are integral times, so that a large one means no integral action."""
         names = (f"ti{loop.label}" for loop in self.pid_loops)

@@ -8,6 +8,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.controllers.controller import Controller, NonlinearLaw
 from robustdesign.plants.nonlinear.derivatives import jacobian
 from robustdesign.plants.nonlinear.model import NonlinearModel
+from robustdesign.plants.plant import Plant
 from robustdesign.systems.state_space import LinearSystem
 
 
@@ -35,3 +36,8 @@ def near(controller: Controller, y: RealArray, d: RealArray, u: RealArray) -> Co
     """Return the controller as it acts near this point of rest; a linear one is the same."""
     law = controller.nonlinear
     return controller if law is None else replace(controller, system=linearized(law, y, d, u))
+
+
+def at_rest_on(controller: Controller, plant: Plant) -> Controller:
+    """Return the controller, a nonlinear one linearised where a nonlinear `plant` rests."""
+    return near(controller, *rest_of(plant.nonlinear)) if plant.nonlinear else controller

@@ -178,16 +178,14 @@ def _specification(name: str, result: LoopAnalysis, results: Results) -> Finding
 
 
 def _condition(condition: Condition) -> Finding:
-    subject, evidence = (
-        f"Specification {condition.performance}",
-        "" if condition.certified else " (not proved)",
-    )
-    share = f"{condition.text} is {number(condition.upper, 3)} times its limit{evidence}"
+    subject, where = f"Specification {condition.performance}", f"for {condition.text}"
+    evidence = "proved" if condition.certified else "not proved"
+    detail = f"That is {number(condition.upper, 3)} times its limit, at most."
     if condition.upper < 1:
-        return Finding("good", f"{subject} holds further:", f"{share}.")
+        return Finding("good", f"{subject} is met {where} ({evidence}).", detail)
     if condition.lower < 1:
-        return Finding("caution", f"{subject} is undecided:", f"at most, {share}.")
-    return Finding("bad", f"{subject} is not met:", f"{share}.")
+        return Finding("caution", f"{subject} is undecided {where}.", detail)
+    return Finding("bad", f"{subject} is not met {where}.", detail)
 
 
 def _worst_gain(rp: PeakAnalysis, time_unit: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from robustdesign.analysis import peak_figure
 from robustdesign.analysis.plant_set import SetAnalysis
 from robustdesign.controllers import ControllerFamily
+from robustdesign.controllers.nonlinear_law import at_rest_on
 from robustdesign.loop.problem import Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.loop.standard_loop import plain_terms_of
@@ -28,6 +29,8 @@ def judged_conditions(
         for name in plain_terms_of(each) if loop.stable else ():
             for path, (requirement, text, part) in conditions_of(each, family, name).items():
                 controller = (part or family).build(values)
+                if each.name:
+                    controller = at_rest_on(controller, each.design_plant)
                 stable = not part or check_stability(part.plant.loop, controller).stable
                 bounds = math.inf, math.inf if stable is False else 0.0, stable is False
                 if stable:

@@ -75,6 +75,7 @@ def rounded_settings(
             key: family.parameters[key].unit_in(setup.table.time_unit or "time unit")
             for key in others
         },
+        meanings={key: text for key, text in family.meanings.items() if key in others},
         predictor_delays=family.predictor_delays,
         blocks=[
             BlockSettings(

@@ -87,7 +87,8 @@ def _blocks(settings: RoundedSettings) -> dict[str, dict[str, str]]:
 
 def _others(settings: RoundedSettings, time_unit: str) -> list[str]:
     listed = ", ".join(
-        f"{name} = {number(value, 3)} {settings.units.get(name, '')}".strip()
+        f"{settings.meanings.get(name, '')} {name} = {number(value, 3)} "
+        f"{settings.units.get(name, '')}".strip()
         for name, value in settings.others.items()
     )
     if not settings.predictor_delays:

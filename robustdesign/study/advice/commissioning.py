@@ -18,6 +18,7 @@ from robustdesign.common.errors import RobustDesignError
 from robustdesign.common.names import by_known_name
 from robustdesign.common.wording import number
 from robustdesign.controllers import Controller, ControllerFamily, PidFamily
+from robustdesign.controllers.nonlinear_law import at_rest_on
 from robustdesign.controllers.part import PartInAutomatic
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
 from robustdesign.loop.stability.check import check_stability
@@ -83,7 +84,9 @@ class _Check:
         for problem in self._problem.members(list(self._problem.others)):
             loop = self._nominal
             if problem is not self._problem:
-                loop = _GridLoop(problem, self._controller, self._valves)
+                loop = _GridLoop(
+                    problem, at_rest_on(self._controller, problem.design_plant), self._valves
+                )
             found = loop.peaks()
             for place, part in self._family.inner_loops(problem.design_plant).items():
                 found[place] = self._peak_alone(part)

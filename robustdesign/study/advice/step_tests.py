@@ -90,10 +90,14 @@ class StepTests:
                 slowness = max(slowness, min(play / (jump or play), 20))
         if not loads:
             return None
-        response = self._run("inputs", loads, valves, _LONGER * slowness * self._duration)
-        outputs = response.curves.outputs if response.curves and response.valid else {}
-        cycles = {name: _cycle_in(curve) for name, curve in outputs.items()}
-        return {name: cycle for name, cycle in cycles.items() if cycle}, response
+        # A cycle is measured best in a run that holds only a few of them.
+        for length in (2.0, 2 * _LONGER):
+            response = self._run("inputs", loads, valves, length * slowness * self._duration)
+            outputs = response.curves.outputs if response.curves and response.valid else {}
+            cycles = {name: cycle for name, each in outputs.items() if (cycle := _cycle_in(each))}
+            if cycles or not response.valid:
+                break
+        return cycles, response
 
     def _run(
         self, group: str, sizes: dict[str, float], valves: Mapping[str, Actuator], duration: float
@@ -121,6 +125,6 @@ def _cycle_in(curve: Curve) -> LimitCycle | None:
     # Crossings count only from well below the middle to well above it, so that ripple makes none.
     side = np.round((values[late] - values[late].min()) / swing * 2 - 1)
     rises = time[late][side != 0][1:][np.diff(side[side != 0]) > 0]
-    if len(rises) < 2:
+    if len(rises) < 3:
         return None
     return LimitCycle(amplitude=swing / 2, period=float(np.median(np.diff(rises))))

@@ -74,6 +74,8 @@ class RoundedSettings(JudgedLoop):
     others, units : dict
         The remaining parameters, such as set-point weights, rounded too. No span or time unit of
         the control system applies to them, so `units` gives each one's own.
+    meanings : dict
+        What some of those are, in words.
     predictor_delays : dict
         The dead times of a Smith predictor, if the blocks act behind one, in the study's unit.
     """
@@ -82,6 +84,7 @@ class RoundedSettings(JudgedLoop):
     blocks: list[BlockSettings]
     others: dict[str, float] = {}
     units: dict[str, str] = {}
+    meanings: dict[str, str] = {}
     predictor_delays: dict[str, float] = {}
 
 
