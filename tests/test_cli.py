@@ -118,7 +118,7 @@ def test_tune_exits_1_without_an_admissible_controller(study, tmp_path, capsys, 
 
 def test_from_new_to_tuned_pid_settings(tmp_path):
     assert run_command("new") == 0
-    assert run_command("tune", "study.toml", "--jobs", "1") == 0
+    assert run_command("tune", "study.toml", "--jobs", "1", "--trials", "8") == 0
     (result,) = rd.analyze("results/study/study_tuned.toml").controllers.values()
     assert result.robustly_stable and max(rp.upper for rp in result.rp.values()) < 1
 

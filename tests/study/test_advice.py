@@ -2,12 +2,14 @@
 
 import json
 import math
+import tomllib
 
 import control
 import numpy as np
 import pytest
 from pytest import approx
 from simulation.brute import valve_with_play
+from tuning.cases import STUDIES
 
 import robustdesign as rd
 from robustdesign.report import sheets
@@ -143,6 +145,14 @@ def test_the_simpler_controller_is_advised_unless_the_other_is_clearly_better(ga
     }
     results = rd.analyze(rd.Study("1/(s + 1)", controllers, performance={"p": {"peak": 2}}), jobs=1)
     assert results.advice.controller == advised
+
+
+def test_on_the_column_two_pi_loops_that_pass_are_advised_before_the_free_form():
+    tables = tomllib.loads((STUDIES / "wood_berry.toml").read_text("utf-8"))
+    tables["controllers"] = {name: tables["controllers"][name] for name in ("free", "pi")}
+    results = rd.analyze(rd.Study(**tables), jobs=1)
+    assert results["free"].rp["tracking"].upper < results["pi"].rp["tracking"].upper < 1
+    assert (results.advice.controller, results.advice.grade) == ("pi", "use")
 
 
 def test_a_controller_that_fails_its_trial_gives_way_to_the_next():

@@ -18,7 +18,7 @@ def tuned(plant, controller, weight=0.2, performance=FASTEST, seed=0):
     study = rd.Study(
         plant, {"c": controller}, uncertainty={"input": weight}, performance=performance
     )
-    return rd.tune(study, jobs=1, trials=8, seed=seed)
+    return rd.tune(study, jobs=1, trials=4, seed=seed)
 
 
 def pi(values, label=""):

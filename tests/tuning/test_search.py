@@ -76,7 +76,7 @@ def test_a_real_parameter_limits_the_gain():
     uncertainty = {"parameters": {"g": {"nominal": 1, "percent": 60}}}
     study = tables("g/(s+1)^3", "k", {"k": {"min": 0.1, "max": 7}}, "1/(1e6s+1)", uncertainty)
     study["controllers"]["k"]["minimize"] = "np.p"
-    assert tuned(task_of(study)).parameters["k"] == pytest.approx(5, rel=5e-3)
+    assert tuned(task_of(study), trials=4).parameters["k"] == pytest.approx(5, rel=5e-3)
 
 
 def test_a_loose_proof_is_not_descended_on(monkeypatch):
