@@ -72,8 +72,9 @@ def step_duration(problem: Problem, controller: Controller) -> float:
         open_loop = problem.peaks["T"].generalized_plant(controller.dt).on_grid(omega)
         follows = np.abs(np.diagonal(open_loop.matrix(controller.response(omega)))).T
     follows = np.nan_to_num(follows, posinf=0.0)
-    # Each output's loop acts up to where its T falls to half.
-    reach = min(omega[row >= row.max() / 2].max() for row in follows)
+    # Each output's loop acts up to where its T first falls to half; a resonance may come later.
+    falls = follows < np.maximum.accumulate(follows, axis=1) / 2
+    reach = min(omega[row.argmax() if row.any() else -1] for row in falls)
     return float(_SETTLED / reach + 4 * problem.plant.system.delays.max(initial=0.0))
 
 

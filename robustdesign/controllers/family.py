@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -146,6 +147,10 @@ class ControllerFamily(ABC):
     def is_synthesized(self) -> bool:
         """Whether the tuner finds the whole controller by synthesis, and not by a search."""
         return False
+
+    def unsampled(self) -> "ControllerFamily":
+        """Return the continuous controller of which this is the sampled form; or else itself."""
+        return self
 
     def sized_for(self, names: Collection[str]) -> "ControllerFamily":
         """Return the family whose parameters have these names: itself, unless its size is open."""
@@ -327,6 +332,14 @@ class ContinuousFamily(ControllerFamily):
     @abstractmethod
     def design(self, values: Values) -> Controller:
         """Return the continuous controller."""
+
+    def unsampled(self) -> ControllerFamily:
+        """Return the continuous controller of which this is the sampled form; or else itself."""
+        if self.in_z or self.plant.dt:
+            return self
+        continuous = copy(self)
+        continuous.dt = 0.0
+        return continuous
 
     def has_delays(self) -> bool:
         """Say whether the controller itself holds a delay."""

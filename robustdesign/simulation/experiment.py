@@ -51,7 +51,9 @@ class Experiment:
             return self._unstable(process, control, verdict, curves and not sample)
         wired = close_loop(process, control, list(self.sources), self.plan.duration)
         gains = process.gains_over(self.plan.duration)
-        run, change = refine(wired.circuit, self.schedule, self.plan.score_from, gains)
+        run, change = refine(
+            wired.circuit, self.schedule, self.plan.score_from, gains, self.plan.rough
+        )
         drawn = None
         if curves and len(run.cubics):
             points = _POINTS_OF_A_SAMPLE if sample else MOST_POINTS

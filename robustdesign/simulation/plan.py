@@ -72,7 +72,8 @@ class Plan:
     """One experiment: its signals, the plant that it runs on, and how it is scored.
 
     The attributes are the keys of a ``[scenarios.NAME]`` table. Signals and plants are named as the
-    user spelled them; `actuators` has the plant's own names.
+    user spelled them; `actuators` has the plant's own names. A `rough` run is quicker, and less
+    accurate.
     """
 
     duration: float
@@ -92,3 +93,4 @@ class Plan:
     settling_percent: float = 2.0
     reference: str | None = None
     effort_weight: float = 0.25
+    rough: bool = False

@@ -25,7 +25,7 @@ from robustdesign.simulation.process import Process
 from robustdesign.simulation.response import Curves, RandomRuns, Response, Spread
 
 _DRAWN_SAMPLES = 20
-_QUICK_SAMPLES = 50_000
+QUICK_SAMPLES = 50_000
 
 
 class Scenario:
@@ -248,6 +248,7 @@ def linear_steps(
     actuators: Mapping[str, Actuator],
     duration: float,
     dt: float,
+    rough: bool = False,
 ) -> Scenario:
     """Return steps of some "setpoints", "inputs" or "disturbances", on the linear model.
 
@@ -255,7 +256,10 @@ def linear_steps(
     """
     steps: dict[str, Any] = {group: {name: [Signal(step=size)] for name, size in sizes.items()}}
     plan = Plan(
-        duration=min(duration, _QUICK_SAMPLES * dt or duration), actuators=actuators, **steps
+        duration=min(duration, QUICK_SAMPLES * dt or duration),
+        actuators=actuators,
+        rough=rough,
+        **steps,
     )
     return Scenario(plan, problem.with_plant(replace(problem.plant, nonlinear=None)))
 

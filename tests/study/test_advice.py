@@ -129,6 +129,18 @@ def test_what_the_trials_find(plant, controller, tables, grade, words):
     assert (advice.controller is None) == (grade == "none")
 
 
+@pytest.mark.parametrize(
+    ("plant", "controller", "valve"),
+    [
+        ("1/(1000s + 1)", pid(kp=2, ti=1000) | {"sample_time": 0.01}, {}),
+        ("1/(s^2 + 0.004s + 1)", {"type": "transfer", "K": "0.002/s"}, {}),
+        ("exp(-s)/(4s + 1)", pid(kp=2, ti=4), {"backlash": 1, "stiction": 1e-6}),
+    ],
+)
+def test_runs_that_would_be_too_long_or_too_short_raise_no_false_alarm(plant, controller, valve):
+    assert advice_on(plant, controller, actuators={"u1": valve}).cautions == ()
+
+
 def test_a_loop_that_is_unstable_when_the_other_is_in_manual_is_named():
     # The relative gain is -1, so the first loop has the right sign only with the second closed.
     plant = [["1/(s + 1)", "2/(s + 1)"], ["1/(s + 1)", "1/(s + 1)"]]

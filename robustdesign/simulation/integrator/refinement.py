@@ -37,12 +37,13 @@ def sketch(circuit: Circuit, schedule: Schedule) -> Trajectory:
 
 
 def refine(
-    circuit: Circuit, schedule: Schedule, score_from: float, gains: RealArray
+    circuit: Circuit, schedule: Schedule, score_from: float, gains: RealArray, rough: bool = False
 ) -> tuple[Trajectory, float]:
     """Return the best pass, and the relative change of its integrals from the pass before.
 
     A signal that is only numerical noise comes back as 0. To tell that, `gains` holds the size of
-    each output for a unit of each input and disturbance.
+    each output for a unit of each input and disturbance. A `rough` run ends with its second pass,
+    and stands even if the two differ, as they do in an irregular limit cycle.
     """
     best, change = sketch(circuit, schedule), np.inf
     if best.ending in (Ending.TOO_LONG, Ending.OUT_OF_TIME):
@@ -50,7 +51,7 @@ def refine(
     before, still = None, []
     if best.ending is Ending.FINISHED:
         before = _integrals(circuit, best, score_from)[0]
-    for steps, tolerance in _PASSES[1:]:
+    for steps, tolerance in _PASSES[1 : 2 if rough else None]:
         latest = _next_pass(circuit, schedule, best, steps, tolerance)
         if latest.ending is not Ending.FINISHED:
             if change > _USELESS:
@@ -68,7 +69,7 @@ def refine(
         if change <= _AGREEMENT:
             break
     best.cubics[:, still] = 0.0
-    return best if change <= _USELESS else replace(best, ending=Ending.UNSETTLED), change
+    return best if rough or change <= _USELESS else replace(best, ending=Ending.UNSETTLED), change
 
 
 def _next_pass(

@@ -6,6 +6,7 @@ rests on grids and simulations, so it can speak against a controller and never p
 """
 
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 
 from robustdesign.analysis.speed import step_duration
 from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.budget import until
 from robustdesign.common.errors import RobustDesignError
 from robustdesign.common.names import by_known_name
 from robustdesign.common.wording import number
@@ -42,6 +44,8 @@ _OFFSET = 0.05
 # A valve's whole travel over its largest move, and its largest move over the one that stays.
 _RINGING, _KICK = 10.0, 100.0
 _PER_DECADE = 60
+# Steps on a large plant with many resonances are given up after this, with a caution.
+_MOST_SECONDS = 30.0
 _LAGS = " That is with the actuators' lags, which only a lag in G makes the tuner allow for."
 
 
@@ -50,7 +54,7 @@ def commission(setup: Setup, name: str, result: ControllerResult) -> Commissioni
     check = _Check(setup, name, result)
     for trial in (check.margins, check.noise, check.steps):
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), until(time.time() + _MOST_SECONDS):
                 trial()
         except (RobustDesignError, np.linalg.LinAlgError) as error:
             check.cautions.append(f"The check of its {trial.__name__} could not be run: {error}.")

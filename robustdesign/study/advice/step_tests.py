@@ -16,7 +16,7 @@ from robustdesign.controllers import ControllerFamily
 from robustdesign.loop.problem import Problem
 from robustdesign.simulation import Curve, Response
 from robustdesign.simulation.plan import Actuator
-from robustdesign.simulation.scenario import linear_steps
+from robustdesign.simulation.scenario import QUICK_SAMPLES, linear_steps
 from robustdesign.study.records.advice import LimitCycle
 
 # A run that has not settled is repeated, this many times as long.
@@ -31,7 +31,8 @@ _SHARE_OF_RUN = 0.04
 _OFF_THE_JUMP = 0.37
 # A cycle keeps at least this share of its swing from the third quarter of a run to the last,
 _SUSTAINED = 0.8
-# and is larger than this share of the first response.
+# and is larger than this share of the first response. A slip jump below this share of the play
+# could only make a smaller one, at the cost of countless steps.
 _NOTICEABLE = 0.01
 
 
@@ -79,10 +80,11 @@ class StepTests:
         """Return the limit cycles that follow a load of twice the play, and that response."""
         loads, slowness, valves = {}, 1.0, {}
         for name, valve in self._actuators.items():
+            play = valve.backlash + valve.stiction
+            jump = valve.stiction * (valve.stiction > _NOTICEABLE * play)
             # Such a load may not fit the range, and a cycle does not depend on that.
-            valves[name] = replace(valve, min=-math.inf, max=math.inf)
+            valves[name] = replace(valve, min=-math.inf, max=math.inf, stiction=jump)
             if valve.has_play:
-                play, jump = valve.backlash + valve.stiction, valve.stiction
                 loads[name] = (
                     (math.ceil(2 * play / jump) + _OFF_THE_JUMP) * jump if jump else 2 * play
                 )
@@ -102,8 +104,11 @@ class StepTests:
     def _run(
         self, group: str, sizes: dict[str, float], valves: Mapping[str, Actuator], duration: float
     ) -> Response:
-        scenario = linear_steps(self._problem, group, sizes, valves, duration, self._family.dt)
-        return scenario.run(self._family, self._values, self._analysis)
+        family = self._family
+        if duration > QUICK_SAMPLES * family.dt > 0:
+            family = family.unsampled()  # Sampling this fast changes nothing that a step shows.
+        scenario = linear_steps(self._problem, group, sizes, valves, duration, family.dt, True)
+        return scenario.run(family, self._values, self._analysis)
 
 
 def ended_at(response: Response) -> str:
