@@ -19,6 +19,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.linalg.lapack import dgelsy
 from scipy.optimize import least_squares
 
 from robustdesign.common.arrays import RealArray
@@ -141,7 +142,7 @@ class OutputError:
         if shape.lead:
             return [self.response(input_, element)]
         parts = [element.unit_responses(t.inputs[input_], t.times, zero) for t in self.traces]
-        return [np.concatenate(part) for part in zip(*parts, strict=True)][: 1 + zero]
+        return [np.concatenate([part[k] for part in parts]) for k in range(1 + zero)]
 
     def baseline_columns(
         self, shapes: Sequence[Shape | None], baseline: Baseline
@@ -310,4 +311,10 @@ def regress(design: RealArray, values: RealArray) -> RealArray:
     """Solve a linear least-squares problem whose columns have any sizes, and may be dependent."""
     sizes = np.sqrt(np.einsum("ij,ij->j", design, design))
     sizes[sizes == 0] = 1
-    return np.asarray(np.linalg.lstsq(design / sizes, values, rcond=1e-9)[0] / sizes)
+    rows, count = design.shape
+    if rows < count or not count:
+        return np.asarray(np.linalg.lstsq(design / sizes, values, rcond=1e-9)[0] / sizes)
+    # Most of a fit's time is spent here, and LAPACK's QR with pivoting is much the quickest way.
+    pivots = np.zeros(count, np.int32)
+    solution = dgelsy(design / sizes, values, pivots, 1e-9, 40 * count + 40, overwrite_a=True)[1]
+    return np.asarray(solution[:count] / sizes)

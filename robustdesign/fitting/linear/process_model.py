@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg.lapack import dtbtrs, ztbtrs
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 
@@ -24,9 +24,9 @@ class HeldInput:
     """A signal that is 0 until the first of `times`, and from each on holds its level."""
 
     def __init__(self, times: RealArray, levels: RealArray) -> None:
-        moves = np.diff(levels, prepend=0.0) != 0
-        first = times[moves][:1] if moves.any() else np.zeros(1)
-        self.times = np.concatenate([first, times[moves]])
+        moves = levels != np.concatenate([[0.0], levels[:-1]])
+        instants = times[moves]
+        self.times = np.concatenate([instants[:1] if len(instants) else [0.0], instants])
         self.levels = np.concatenate([[0.0], levels[moves]])
 
     @property
@@ -38,9 +38,13 @@ class HeldInput:
     def _areas(self) -> RealArray:
         return np.concatenate([[0.0], np.cumsum(self.levels[:-1] * np.diff(self.times))])
 
+    @cached_property
+    def _changes(self) -> tuple[RealArray, RealArray]:
+        return np.diff(self.times), -np.diff(self.levels, prepend=0.0)[:, None]
+
     def last_move(self, at: RealArray) -> tuple[np.ndarray, RealArray]:
         """Return which move each instant follows, and the time since then."""
-        move = np.maximum(np.searchsorted(self.times, at, "right") - 1, 0)
+        move = self.times[1:].searchsorted(at, "right")
         return move, np.maximum(at - self.times[move], 0.0)
 
     def integral(self, move: np.ndarray, since: RealArray) -> RealArray:
@@ -50,11 +54,12 @@ class HeldInput:
     def lagged(self, lag: complex, move: np.ndarray, since: RealArray) -> np.ndarray:
         """Return the response of ``1/(lag s + 1)``, at instants given as by `last_move`."""
         # The distance to the level obeys d[k+1] = exp(-dt/lag) d[k] - step: a bidiagonal system.
+        waits, steps = self._changes
         bands = np.ones((2, len(self.times)), type(lag), order="F")
-        bands[1, :-1] = -np.exp(-np.diff(self.times) / lag)
-        steps = np.diff(self.levels, prepend=0.0).astype(bands.dtype)
-        distances = get_lapack_funcs("tbtrs", [bands])(bands, -steps[:, None], "L", "N", "U")[0]
-        return np.asarray(self.levels[move] + distances[move, 0] * np.exp(-since / lag))
+        bands[1, :-1] = -np.exp(waits / -lag)
+        solve = ztbtrs if isinstance(lag, complex) else dtbtrs
+        distances = solve(bands, steps, "L", "N", "U")[0][:, 0]
+        return np.asarray(self.levels[move] + distances[move] * np.exp(since / -lag))
 
     def at(self, times: RealArray) -> RealArray:
         """Return its level at these instants."""

@@ -63,7 +63,7 @@ def covering_weight(omega: RealArray, error: RealArray, crossover: float) -> Cov
     # After a short test the steady gain is less certain than the response near crossover.
     falls = error[0] > 1.35 * error[decades < 0.5].min(initial=np.inf)
     most_steady = max(_HIGHEST_STEADY, 1.01 * error[0])
-    found = upper_bounds(omega, error, 2 + falls, emphasis=emphasis, most_steady=most_steady)
+    found = upper_bounds(omega, error, 2 + falls, None, emphasis, most_steady, quick=True)
 
     def looseness(weight: CoveringWeight) -> float:
         excess = np.average(np.log(weight.size(omega) / error), weights=emphasis)

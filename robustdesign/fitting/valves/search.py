@@ -138,7 +138,7 @@ class ValveSearch:
     def _differ(self, linear: Explanation, residual: RealArray) -> bool:
         """Whether the steps differ at all, under the noise that remains if each is fitted alone."""
         evidence = Evidence(self._problem, residual)
-        return evidence.between_steps(evidence.polished(self._sound, linear.model, 3)) > _SUSPICION
+        return evidence.between_steps(evidence.polished(self._sound, linear.model, 2)) > _EVIDENCE
 
     def _rough(
         self, evidence: Evidence, starts: Sequence[Explanation], linear_rms: float

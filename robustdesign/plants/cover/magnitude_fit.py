@@ -42,6 +42,7 @@ def upper_bounds(
     band: tuple[float, float] | None = None,
     emphasis: RealArray | None = None,
     most_steady: float = math.inf,
+    quick: bool = False,
 ) -> list[Transfer]:
     """Return a weight w with ``|w(j omega)| >= gains`` of each order, from 0 up to `order`.
 
@@ -59,6 +60,8 @@ def upper_bounds(
         How much an excess counts at each frequency.
     most_steady : float
         What the weight should not exceed at the lowest frequency, if its order allows.
+    quick : bool
+        Search from fewer starts, and less finely. That suits a curve with no sharp peak.
     """
     if not 0 <= order <= HIGHEST_ORDER:
         raise InputError(f"the order must be from 0 to {HIGHEST_ORDER}, got {order}")
@@ -67,7 +70,7 @@ def upper_bounds(
     curve = _GainCurve(np.log(omega), levels, band, emphasis, math.log(most_steady))
     best = [curve.lifted(np.zeros(1))]
     for _ in range(order):
-        found = [curve.improved(start) for start in curve.starts(best)]
+        found = [curve.improved(start, quick) for start in curve.starts(best, quick)]
         best.append(min(found, key=lambda x: curve.cost(x)[0]))
     return [_transfer(x) for x in best]
 
@@ -161,10 +164,10 @@ class _GainCurve:
         cost = self._emphasis @ (excess**2 + excess**4) + _PENALTY * too_high**2
         return float(cost), gradient + 2 * _PENALTY * too_high * slopes[0]
 
-    def starts(self, best: list[RealArray]) -> Iterator[RealArray]:
+    def starts(self, best: list[RealArray], quick: bool) -> Iterator[RealArray]:
         """Yield starts of the next order, given the best fit of each order so far."""
         last, is_odd = best[-1], len(best) % 2 == 1
-        for corner in self._places(last):
+        for corner in self._places(last, quick):
             if is_odd:
                 yield np.append(last, [corner, corner])
             else:
@@ -173,11 +176,11 @@ class _GainCurve:
                     ((a + corner) / 2, math.log(math.cosh((a - corner) / 2))) for a in last[-2:]
                 ]
                 yield np.append(last[:-2], merged)
-        for corner in self._places(best[-2]) if len(best) > 1 else ():
-            for damping in (-0.3, -2.0):
+        for corner in self._places(best[-2], quick) if len(best) > 1 else ():
+            for damping in (-0.3, -2.0)[: 2 - quick]:
                 yield np.insert(best[-2], 1, [corner, damping] * 2)
 
-    def _places(self, x: RealArray) -> list[float]:
+    def _places(self, x: RealArray, quick: bool) -> list[float]:
         """Return where `x` is loosest, where the curve has its sharpest peak, and its steepest."""
         logs, levels = self._aim
         excess = _log_gain(x, logs)[0] - levels
@@ -187,18 +190,18 @@ class _GainCurve:
             padded[:-6] + padded[6:] - 2 * excess,
             np.abs(padded[6:] - padded[:-6]),
         )
-        return sorted({float(logs[measure.argmax()]) for measure in measures})
+        return sorted({float(logs[measure.argmax()]) for measure in measures[: 1 if quick else 3]})
 
-    def improved(self, start: RealArray) -> RealArray:
+    def improved(self, start: RealArray, quick: bool) -> RealArray:
         """Descend from `start`, taking in as constraints the points that come to stand out."""
         from scipy.optimize import minimize
 
         bounds: list[Any] = [(None, None)] + [self._corners] * (len(start) - 1)
         paired = len(start) - (len(start) - 1) % 4
         bounds[2:paired:2] = [_LOG_DAMPINGS] * (paired // 2)
-        x, held = start, self._highest
+        x, held = start, self._highest[:: 1 + 2 * quick]
         found = [self.lifted(start)]
-        for _ in range(3):
+        for _ in range(3 - quick):
             logs, levels = self._logs[held], self._levels[held]
             above = {
                 "type": "ineq",
@@ -207,14 +210,14 @@ class _GainCurve:
             }
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Values in x were outside bounds")
-                options = {"maxiter": 80, "ftol": 1e-6}
+                options = {"maxiter": 80, "ftol": 1e-5 if quick else 1e-6}
                 keys = {"jac": True, "bounds": bounds, "constraints": above, "options": options}
                 x = minimize(self.cost, x, method="SLSQP", **keys).x
             if not np.isfinite(x).all():
                 break
             found.append(self.lifted(x))
             shortfall = self._levels - _log_gain(x, self._logs)[0]
-            if shortfall.max() < 2e-3:
+            if shortfall.max() < (1e-2 if quick else 2e-3):
                 break
             worst = self._highest_in_bins(shortfall)
             held = np.union1d(held, worst[shortfall[worst] > 0])
