@@ -33,3 +33,12 @@ def closed_loop(setpoint, disturbance, gain, lag, delay, kp, ti):
         u[k] = kp * (setpoint[k] - y[k] + integral)
         state += (1 - np.exp(-1 / lag)) * (gain * u[k - delay] * (k >= delay) - state)
     return u, y
+
+
+def valve(u, band=0.0, short=0.0, rate=np.inf):
+    """The position of a valve that sticks within a band, stops short, and has a greatest speed."""
+    aim, position = 0.0, np.zeros(len(u))
+    for k, demand in enumerate(u):
+        aim = demand - np.sign(demand - aim) * short if abs(demand - aim) > band else aim
+        position[k] = position[k - 1] + np.clip(aim - position[k - 1], -rate, rate)
+    return position

@@ -13,7 +13,7 @@ from robustdesign.fitting.records.runs import Run
 from robustdesign.fitting.results import Diagnosis
 from robustdesign.fitting.valves import wording
 
-# A relative error that is worth a word, within a few times the speed of a loop.
+# A relative error that is worth a word, up to about the speed of a loop.
 _MISFIT = 0.3
 
 
@@ -76,7 +76,7 @@ def _misfits(fit: OutputFit, inputs: Sequence[str], output: str, unit: str) -> I
     for name, bound in zip(inputs, fit.errors, strict=True):
         if bound is None or not bound.is_own:
             continue
-        near = [m for m in bound.misfits if m.omega < 3 * bound.crossover and not m.valve]
+        near = [m for m in bound.misfits if m.omega < 1.5 * bound.crossover and not m.valve]
         steps = float(bound.sources["steps"][bound.omega <= bound.crossover].max(initial=0))
         if bound.steps_differ and steps > _MISFIT:
             text = (

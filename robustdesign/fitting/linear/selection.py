@@ -195,6 +195,10 @@ class FormSearch:
             for form in forms
         )
         price += self._price * _costly_parts(model)
+        if self._problem.noise:
+            # Under a wandering load, a lag as long as the record is an integrator and chance.
+            pairs = zip(model.elements, self._problem.watched, strict=True)
+            price += self._price * sum(bool(e and e.slowest_lag > time / 5) for e, time in pairs)
         if model.baseline in ("step", "settling"):
             price += self._lag_price if self._in_motion else _PRICE_OF_START
         return math.log(math.hypot(model.error, self._resolution)) + price

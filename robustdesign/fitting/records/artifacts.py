@@ -25,7 +25,8 @@ def spikes(signal: RealArray) -> np.ndarray:
 def at_limit(signal: RealArray) -> np.ndarray:
     """Return the places at which a noisy signal stays at exactly its highest or lowest value.
 
-    The value that it starts from does not count: a flow may well be 0 with the valve shut.
+    The value that it starts from does not count: a flow may well be 0 with the valve shut. Nor
+    does one that it jumps to, as in a step by hand.
     """
     known = np.flatnonzero(np.isfinite(signal))
     values = signal[known]
@@ -36,6 +37,7 @@ def at_limit(signal: RealArray) -> np.ndarray:
     if turns < max(len(values) / 20, 10) or extreme.all():
         return known[:0]
     long = lengths > max(8 * np.quantile(lengths[~extreme], 0.99), len(values) / 100)
+    long &= np.abs(np.diff(levels, prepend=levels[0])) < np.ptp(levels) / 5
     return known[np.isin(values, levels[extreme & long & (levels != values[0])])]
 
 

@@ -21,7 +21,7 @@ from robustdesign.fitting.linear.process_model import ProcessModel, neighbours
 from robustdesign.fitting.linear.selection import WEAK, share
 from robustdesign.fitting.uncertainty.residual import residual_bounds
 from robustdesign.fitting.uncertainty.spectrum import BandMisfit
-from robustdesign.fitting.uncertainty.spread import distance, step_fits
+from robustdesign.fitting.uncertainty.spread import distance, misses, step_fits
 from robustdesign.fitting.uncertainty.weight import CoveringWeight, covering_weight
 from robustdesign.fitting.valves.evidence import behind, valve_tangents
 from robustdesign.fitting.valves.flaws import Curve
@@ -181,7 +181,11 @@ def error_bounds(
                 total=total,
                 weight=covering_weight(omega, total, own),
                 steps=steps,
-                steps_differ=bool(apart_left.std() < 0.6 * model.rms and not estimator.closed),
+                steps_differ=bool(
+                    apart_left.std() < 0.6 * model.rms
+                    and misses(problem, model)
+                    and not estimator.closed
+                ),
                 misfits=own_misfits,
                 slopes=slopes,
             )
@@ -192,9 +196,8 @@ def error_bounds(
 def _change(suspect: Suspect, omega: RealArray) -> RealArray:
     """Return the relative error that a flaw would cause, if it were there."""
     size = np.abs(suspect.without.at(omega))
-    gains = (replace(suspect.behind, gain=s * suspect.behind.gain) for s in suspect.valve.slopes)
     return np.asarray(
-        np.minimum(_farthest(suspect.without, list(gains), omega) / size, _MOST_UNSEEN)
+        np.minimum(distance(suspect.without, suspect.behind, omega) / size, _MOST_UNSEEN)
     )
 
 

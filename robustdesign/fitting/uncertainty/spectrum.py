@@ -17,6 +17,7 @@ from scipy.special import fdtri
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.fitting.linear.output_error import Model, OutputError
 from robustdesign.fitting.linear.process_model import HeldInput
+from robustdesign.fitting.uncertainty.residual import STANDARD_ERRORS
 
 _MOST_ROWS = 2**16
 _WIDTH, _FEWEST_LINES = 1.2, 8
@@ -116,7 +117,7 @@ def _bands(lines: int, fewest: int) -> list[slice]:
 
 
 def _significant(residual: ComplexArray, responses: ComplexArray, given: ComplexArray) -> RealArray:
-    """Return the size of each coefficient that is not chance, else 0. `given` are instruments."""
+    """Return a bound on each coefficient that is not chance, else 0. `given` are instruments."""
     seen = given @ np.linalg.lstsq(given, responses, rcond=None)[0] if given.size else responses
     sizes = np.maximum(np.linalg.norm(seen, axis=0), 1e-150)
     left, singular, right = np.linalg.svd(seen / sizes, full_matrices=False)
@@ -124,5 +125,6 @@ def _significant(residual: ComplexArray, responses: ComplexArray, given: Complex
     errors = root @ (left.conj().T @ residual)
     free = len(residual) - len(errors)
     noise = np.linalg.norm(residual - responses @ errors) / free**0.5
-    limit = fdtri(2, 2 * free, 1 - _CHANCE) ** 0.5 * noise * np.linalg.norm(root, axis=1)
-    return np.where(np.abs(errors) > limit, np.abs(errors), 0.0)
+    deviations = noise * np.linalg.norm(root, axis=1)
+    shown = np.abs(errors) > fdtri(2, 2 * free, 1 - _CHANCE) ** 0.5 * deviations
+    return np.where(shown, np.abs(errors) + STANDARD_ERRORS * deviations, 0.0)

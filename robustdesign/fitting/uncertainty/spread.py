@@ -28,6 +28,11 @@ def own_fits(problem: OutputError, model: Model, estimator: Estimator) -> list[M
     return fits
 
 
+def misses(problem: OutputError, model: Model) -> bool:
+    """Whether the residual would catch the eye, in a plot of the output."""
+    return bool(model.rms > 0.015 * np.ptp(problem.values))
+
+
 def step_fits(
     problem: OutputError, model: Model, input_: int, estimator: Estimator
 ) -> tuple[list[ProcessModel], RealArray]:
@@ -55,7 +60,7 @@ def step_fits(
         apart = estimator.weighed(OutputError([parts], problem.sample_time), model.residual[run])
         fitted, *shared = (
             apart.polish([own._replace(searched=count)] * len(steps) + others, model.baseline, 12)
-            for count in (2, 1)[: 1 if settles else 2]
+            for count in ([2] if settles else [2, 1] if misses(problem, model) else [1])
         )
         fitted = next((each for each in shared if fitted.error > 0.6 * each.error), fitted)
         found += [e or replace(element, gain=0.0) for e in fitted.elements[: len(steps)]]

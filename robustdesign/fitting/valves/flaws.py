@@ -61,6 +61,11 @@ class Flaw:
         """How many numbers it spends on a record."""
         return len(self.values)
 
+    @property
+    def levels_needed(self) -> int:
+        """How many levels a test must visit to show it."""
+        return 2
+
     def moved(self, leading: Sequence[float]) -> Flaw:
         """Return it with other leading values."""
         return replace(self, values=(*leading, *self.values[len(leading) :]))
@@ -224,8 +229,8 @@ class RateLimit(Flaw):
         heights = np.column_stack([positions[:-1], positions[1:]]).ravel()
         grid = np.unique(times)
         if len(grid) < _RAMP_POINTS:
-            even = np.linspace(times[0], times[-1], min(len(trace.times), _RAMP_POINTS))
-            grid = np.union1d(grid, even)
+            even = np.linspace(0, times[-1], min(len(trace.times), _RAMP_POINTS))
+            grid = np.union1d(grid, even[even > times[0]])
         ends = np.interp(grid, corners, heights)
         stairs = np.append((ends[:-1] + ends[1:]) / 2, ends[-1])
         return np.append(times[0], grid), np.append(demands[0], stairs)
@@ -294,6 +299,11 @@ class Curve(Flaw):
     def numbers(self) -> float:
         """A little less than it has. Of equals it is the safest: the set holds its slopes."""
         return len(self.values) - 0.2
+
+    @property
+    def levels_needed(self) -> int:
+        """With fewer, two numbers would fit any gains, and claim wild slopes between them."""
+        return 1 + 2 * len(self.values)
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,12 @@ from robustdesign.fitting.valves.evidence import (
 )
 from robustdesign.fitting.valves.flaws import (
     Backlash,
+    Curve,
     Flaw,
     Interpolation,
     Ramps,
     RateLimit,
+    Stiction,
     interpolations,
     starting_grids,
 )
@@ -97,6 +99,11 @@ class ValveSearch:
         self._problem, self._input, self._ramps, self._estimator = problem, input_, ramps, estimator
         self._sound = Valve.sound(problem.traces, input_)
         self._moves = [np.diff(trace.commands[input_].levels) for trace in problem.traces]
+        levels = np.concatenate(
+            [t.before[input_] + t.commands[input_].levels for t in problem.traces]
+        )
+        self._levels = 1 + np.count_nonzero(np.diff(np.sort(levels)) > 0.1 * self._sound.reach)
+        self._levels += len(levels) * (len(levels) > _MOST_MOVES)
         self._stepped = sum(map(len, self._moves)) <= _MOST_MOVES and not any(ramps)
 
     def run(self, best: Model, plain: Model) -> tuple[ValveFit, _Models]:
@@ -123,7 +130,9 @@ class ValveSearch:
                 if is_shown:
                     models = self._estimator.search(behind(self._problem, ranked[0].valve))
                     return ValveFit(ranked[0].valve, self._gains(ranked)), models
-                suspects = ranked[:1] * (explained > _SUSPICION)
+                # The steps' own gains already hold what a curve would add.
+                if explained > _SUSPICION and Curve.stage not in ranked[0].valve.stages:
+                    suspects.append(ranked[0])
         evidence = Evidence(self._problem, best.residual)
         linear = evidence.polished(self._sound, linear.model, 3)
         suspects += self._unclear_ramps(evidence, linear)
@@ -195,18 +204,17 @@ class ValveSearch:
         explained, evidence, found, null = self._explained(found, null)
         if not self._is_clear(found, null_rms, _CLEARLY_BETTER, alone):
             return 0.0, False
-        if explained < _bar(found.valve):
-            return explained, False
-        if not self._stepped:
-            return explained, True
-        level, new = evidence.linear_limit(found), set(found.valve.stages) - set(null.valve.stages)
-        if RateLimit.stage in new:
+        if explained < _SUSPICION or not self._stepped:
+            return explained, explained > _bar(found.valve)
+        if explained < (2 if alone else 1) * evidence.between_steps(found):
+            return 0.0, False
+        if RateLimit.stage in set(found.valve.stages) - set(null.valve.stages):
             numbers = found.valve.numbers - null.valve.numbers
             if evidence.two_ways(null) < evidence.squares(found) + _PRICE * (2 * numbers - 3):
                 return 0.0, False
-        if evidence.one_upset(null) < level + _PRICE:
+        if explained < _bar(found.valve):
             return explained, False
-        return explained, explained > (2 if alone else 1) * evidence.between_steps(found)
+        return explained, evidence.one_upset(null) > evidence.linear_limit(found) + _PRICE
 
     def _is_clear(
         self, found: Explanation, null_rms: float, share: float, alone: bool = True
@@ -251,7 +259,7 @@ class ValveSearch:
             leaders = [
                 _middle_best([base.having(flaw) for flaw in grid], screen)
                 for grid in starting_grids(len(self._moves), pace, self._ramps)
-                if grid[0].stage not in base.stages
+                if grid[0].stage not in base.stages and grid[0].levels_needed <= self._levels
             ]
             gains = screen(base) - np.array([screen(valve) for valve in leaders])
             for valve, gain in zip(leaders, gains.tolist(), strict=True):
@@ -264,17 +272,27 @@ class ValveSearch:
         least = min(map(evidence.squares, found))
         price = max(_PRICE, _SHARE_PER_NUMBER * min(evidence.squares(null) - least, least / 4))
         found.sort(key=lambda each: evidence.squares(each) + price * each.valve.numbers)
-        # A small flaw that fits best is no reason to name a large one that fits worse.
-        best = found[0]
-        if small := [flaw.stage for flaw in best.valve.flaws if not self._matters(flaw, best)]:
-            valve = reduce(Valve.without, small, best.valve)
-            return [evidence.tried(valve, best)] if set(valve.stages) - set(base.stages) else []
+        # A small flaw that fits best is no reason to name another kind that fits worse.
+        alike = [each for each in found if each.valve.stages == found[0].valve.stages]
+        simpler = [each for each in alike if each.valve.numbers < found[0].valve.numbers - 0.5]
+        best = next((each for each in (found[0], *simpler) if not self._small(each)), None)
+        if best is None:
+            valve = reduce(Valve.without, self._small(found[0]), found[0].valve)
+            return [evidence.tried(valve, found[0])] if set(valve.stages) - set(base.stages) else []
         close, simple = evidence.squares(best) + _PRICE, best.valve.numbers + 0.5
-        return [e for e in found if evidence.squares(e) <= close and e.valve.numbers < simple]
+        others = [e for e in found if evidence.squares(e) <= close and e.valve.numbers < simple]
+        return [best, *(each for each in others if each is not best)]
+
+    def _small(self, found: Explanation) -> list[int]:
+        return [flaw.stage for flaw in found.valve.flaws if not self._matters(flaw, found)]
 
     def _matters(self, flaw: Flaw, found: Explanation) -> bool:
         """Whether a flaw is large enough to matter, and of a kind that this test can show."""
         valve, element = found.valve, found.element
+        if isinstance(flaw, Stiction) and not Backlash(flaw.values[:-1]).matters():
+            # A valve that always catches up shows that it sticks only by ignoring a move.
+            made = self._sound.having(flaw).positions(self._problem.traces)
+            return flaw.matters() and sum(u.moves for u in made) < sum(map(len, self._moves))
         if element is None or not isinstance(flaw, RateLimit):
             return flaw.matters()
         sizes = np.abs(np.concatenate(self._moves))

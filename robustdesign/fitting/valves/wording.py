@@ -20,7 +20,6 @@ _HINTS = {
     "stiction": "a sticking valve",
     "rate_limit": "a slow actuator",
     "saturation": "a stop",
-    "nonlinear_gain": "a gain that changes over the range",
 }
 
 
@@ -48,7 +47,9 @@ def _describe(flaw: Flaw, valve: Valve, name: str, unit: str) -> tuple[float, st
         )
     if isinstance(flaw, RateLimit):
         up, down = (rate * valve.reach for rate in flaw.rates)
-        speed = f"{up:.3g}" if up == down else f"{up:.3g} upwards and {down:.3g} downwards"
+        ways = {"upwards": up, "downwards": down}
+        both = " and ".join(f"{v:.3g} {way}" for way, v in ways.items() if v < 8 * min(up, down))
+        speed = f"{up:.3g}" if up == down else both
         return min(up, down), (
             f"The actuator behind {name} moves by at most {speed} per {unit or 'unit of time'}. "
             "The model is that of small moves; large ones lag, and can make a loop swing. If it "
