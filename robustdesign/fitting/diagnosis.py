@@ -11,10 +11,12 @@ from robustdesign.fitting.loads import LoadTest
 from robustdesign.fitting.output_fit import OutputFit
 from robustdesign.fitting.records.runs import Run
 from robustdesign.fitting.results import Diagnosis
+from robustdesign.fitting.uncertainty.spread import misses
 from robustdesign.fitting.valves import wording
 
-# A relative error that is worth a word, up to about the speed of a loop.
-_MISFIT = 0.3
+# Relative errors that are worth a word, near the speed of a loop: if the residual would catch the
+# eye, and if not.
+_MISFIT, _HIDDEN_MISFIT = 0.3, 1.0
 
 
 def diagnoses(load: LoadTest, unit: str) -> Iterator[Diagnosis]:
@@ -66,6 +68,7 @@ def _clipping(runs: Sequence[Run], output: str) -> Iterator[Diagnosis]:
 def _misfits(fit: OutputFit, inputs: Sequence[str], output: str, unit: str) -> Iterator[Diagnosis]:
     found = []
     spread = fit.problem.values.std()
+    least = _MISFIT if misses(fit.problem, fit.model) else _HIDDEN_MISFIT
     if any(fit.model.elements) and fit.model.rms > 0.6 * spread and not fit.feedback:
         text = (
             f"The model explains only {max(1 - (fit.model.rms / spread) ** 2, 0):.0%} of the "
@@ -76,7 +79,7 @@ def _misfits(fit: OutputFit, inputs: Sequence[str], output: str, unit: str) -> I
     for name, bound in zip(inputs, fit.errors, strict=True):
         if bound is None or not bound.is_own:
             continue
-        near = [m for m in bound.misfits if m.omega < 1.5 * bound.crossover and not m.valve]
+        near = [m for m in bound.misfits if m.omega < 3 * bound.crossover and not m.valve]
         steps = float(bound.sources["steps"][bound.omega <= bound.crossover].max(initial=0))
         if bound.steps_differ and steps > _MISFIT:
             text = (
@@ -85,7 +88,7 @@ def _misfits(fit: OutputFit, inputs: Sequence[str], output: str, unit: str) -> I
                 "level, or something else moved. The uncertainty holds every step."
             )
             found.append((steps, text))
-        elif near and (worst := max(near, key=lambda m: m.size)).size > _MISFIT:
+        elif near and (worst := max(near, key=lambda m: m.size)).size > least:
             text = (
                 f"At {worst.omega:.2g} rad/{unit or 'unit of time'}, the record's own response of "
                 f"{output} to {name} is {worst.size:.0%} off the model: no form here fits it. The "
