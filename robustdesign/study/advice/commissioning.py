@@ -6,7 +6,6 @@ rests on grids and simulations, so it can speak against a controller and never p
 """
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 
 from robustdesign.analysis.speed import step_duration
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.common.budget import until
+from robustdesign.common.budget import time_limit
 from robustdesign.common.errors import RobustDesignError
 from robustdesign.common.names import by_known_name
 from robustdesign.common.wording import number
@@ -26,8 +25,10 @@ from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.loop.standard_blocks import signal_names
 from robustdesign.loop.standard_loop import StandardLoop, plain_terms_of
+from robustdesign.numerics.compilation.jit import awaits_compiling
 from robustdesign.numerics.stacks import inverse, product
 from robustdesign.simulation import Response
+from robustdesign.simulation.integrator.stepper import advance
 from robustdesign.simulation.plan import Actuator
 from robustdesign.study.advice.step_tests import StepTests, ended_at
 from robustdesign.study.handover import as_typed_in
@@ -52,9 +53,10 @@ _LAGS = " That is with the actuators' lags, which only a lag in G makes the tune
 def commission(setup: Setup, name: str, result: ControllerResult) -> Commissioning:
     """Try the settings of a controller that is stable on every plant, as they get typed in."""
     check = _Check(setup, name, result)
+    seconds = None if awaits_compiling(advance) else _MOST_SECONDS
     for trial in (check.margins, check.noise, check.steps):
         try:
-            with np.errstate(all="ignore"), until(time.time() + _MOST_SECONDS):
+            with np.errstate(all="ignore"), time_limit(seconds):
                 trial()
         except (RobustDesignError, np.linalg.LinAlgError) as error:
             check.cautions.append(f"The check of its {trial.__name__} could not be run: {error}.")

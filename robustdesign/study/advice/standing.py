@@ -72,7 +72,12 @@ def against_the_study(result: JudgedLoop, results: Results) -> Finding:
             return Finding("bad", "misses a spec", f"misses {subject}")
         return Finding("caution", "spec undecided", f"may miss {subject}")
     if state.grade == "good" and isinstance(result, ControllerResult) and not result.admissible:
-        return Finding("bad", "misses a limit", "misses a limit of its tuning")
+        broken = (
+            ", ".join(limit.quantity for limit in result.tuning.broken) if result.tuning else ""
+        )
+        return Finding(
+            "bad", "misses a limit", f"misses the aim of its tuning{' in ' * bool(broken)}{broken}"
+        )
     return state
 
 

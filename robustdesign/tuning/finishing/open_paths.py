@@ -20,6 +20,7 @@ from robustdesign.simulation import Scenario
 from robustdesign.simulation.plan import Actuator
 from robustdesign.simulation.scenario import linear_steps
 from robustdesign.systems.state_space import LinearSystem
+from robustdesign.tuning.finishing.own_loops import AS_FAST, own_errors
 from robustdesign.tuning.finishing.side_goals import SideGoals, Values
 from robustdesign.tuning.goal import Goal
 from robustdesign.tuning.local.evaluator import UNUSABLE
@@ -127,31 +128,20 @@ def hold_overshoot(
     if not (stated or weights):
         return values, [], []
     limit, (overshoots, errors) = stated or USUAL_OVERSHOOT, _setpoint_steps(side, values)
-    quantities, held = overshoots | errors, dict.fromkeys(overshoots, _AIM * limit)
-
-    def weighted(start: Values) -> Values | None:
-        """Follow the set points as closely as the limit allows."""
-        sizes, own = side.read(errors, start), [name for name in weights if name in unseen]
-        if not (sizes and own):
-            return None
-        return side.lower(Goal(sizes, held, {}), quantities, own, start)
-
+    held = dict.fromkeys(overshoots, _AIM * limit)
+    own = [name for name in weights if name in unseen]
     now = side.read(overshoots, values) or dict.fromkeys(overshoots, math.inf)
     if max(now.values()) > limit:
-        found = weighted(values)
-        if found is None and may_slow and (level := side.read(task.quantities, values)):
-            goal = task.goal
+        found = None
+        if own and (sizes := side.read(errors, values)):
+            found = side.lower(Goal(sizes, held, {}), overshoots | errors, own, values)
+        if found is None and may_slow:
             free = [name for name in task.free if name in weights or name not in unseen]
-            starts = [
-                values,
-                *(values | {n: s[n] for n in free} for s in task.family.starts()[1:2]),
-            ]
-            found = side.lower(
-                Goal(goal.scales, {**goal.limits, **held}, goal.targets), overshoots, free, *starts
+            found = _slowed(
+                side, values, free, overshoots, held, math.inf if stated else _MOST_COST
             )
-            after = found and side.read(task.quantities, found)
-            if not stated and after and goal.value(after) > _MOST_COST * goal.value(level):
-                found = None
+        if found is None and own:  # As near to the limit as the weights get.
+            found = side.lower(Goal(held, {}, {}), overshoots, own, values)
         values = found or values
         now = side.read(overshoots, values) or now
     if stated:
@@ -162,6 +152,27 @@ def hold_overshoot(
         f"state overshoot = {limit:g}."
     )
     return values, [], [missed] * (max(now.values()) > limit)
+
+
+def _slowed(
+    side: SideGoals,
+    values: Values,
+    free: list[str],
+    quantities: dict[str, Quantity],
+    limits: dict[str, float],
+    most_cost: float,
+) -> Values | None:
+    """Return the best values within these further limits, with the inner loops kept as fast."""
+    task, goal = side.task, side.task.goal
+    inner = {path: error for path, error in own_errors(task, values).items() if error.part}
+    if (before := side.read(task.quantities | inner, values)) is None:
+        return None
+    limits = {**goal.limits, **limits, **{path: AS_FAST * before[path] for path in inner}}
+    rules = ({name: rule[name] for name in free} for rule in task.family.starts()[1:2])
+    starts = [values, *(values | rule for rule in rules)]
+    found = side.lower(replace(goal, limits=limits), quantities | inner, free, *starts)
+    after = found and side.read(task.quantities, found)
+    return found if after and goal.value(after) <= most_cost * goal.value(before) else None
 
 
 def _setpoint_steps(side: SideGoals, values: Values) -> tuple[dict[str, Quantity], ...]:

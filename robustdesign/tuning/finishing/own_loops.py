@@ -25,7 +25,7 @@ from robustdesign.tuning.task import Quantity, Task
 _HARDLY, _WORTHWHILE = 1.01, 1.2
 # A loop may be this much slower than at the start. Outputs that interact trade speed with each
 # other, so for them it is more.
-_AS_FAST, _AS_FAST_AMONG_OTHERS = 1.05, 2.0
+AS_FAST, _AS_FAST_AMONG_OTHERS = 1.05, 2.0
 # A start that breaks the limits is matched only where that raises the goal by no more than this.
 _MOST_COST = 1.25
 # An output whose own error is this share of the load error is among those that set it.
@@ -35,7 +35,7 @@ _SETS_THE_GOAL = 0.5
 def keep_each_loop_fast(side: SideGoals, values: Values, unseen: Collection[str]) -> Values:
     """Return values that meet the goal's limits, and with which no loop is needlessly slow."""
     task, goal = side.task, side.task.goal
-    own = _own_errors(task, values)
+    own = own_errors(task, values)
     free = [name for name in task.free if name not in unseen]
     everything = task.quantities | own
     if not (own and free and goal.scales) or (now := side.read(everything, values)) is None:
@@ -44,7 +44,7 @@ def keep_each_loop_fast(side: SideGoals, values: Values, unseen: Collection[str]
     lowered = [p for p in goal.scales if (r := task.quantities[p].requirement) and r.kind == "rp"]
     limits = {path: max(RP_LIMIT, _HARDLY * now[path]) for path in lowered} | dict(goal.limits)
     several = len(task.problem.plant.controlled) > 1
-    slack = {p: _AS_FAST_AMONG_OTHERS if several and not own[p].part else _AS_FAST for p in own}
+    slack = {p: _AS_FAST_AMONG_OTHERS if several and not own[p].part else AS_FAST for p in own}
     for start, most_cost in _starts(side, Goal({}, limits, goal.targets), values, free):
         floors = {
             path: slack[path] * error for path, error in (side.read(own, start) or {}).items()
@@ -68,7 +68,7 @@ def keep_each_loop_fast(side: SideGoals, values: Values, unseen: Collection[str]
     return found if found and is_gain else values
 
 
-def _own_errors(task: Task, values: Values) -> dict[str, Quantity]:
+def own_errors(task: Task, values: Values) -> dict[str, Quantity]:
     """Return the load error of each loop that has integral action, unless it is the goal itself."""
     problem = task.problem
     assert isinstance(problem, StandardLoop)
