@@ -8,9 +8,11 @@ loop gets: the stability test, or the weighted gain. They share nothing with the
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
+from robustdesign.analysis.parameter_space import ParameterSpace
 from robustdesign.analysis.perturbations import Perturbation, assembled, worst_case
 from robustdesign.analysis.results import WorstCase
 from robustdesign.common.errors import InputError
@@ -24,6 +26,8 @@ _BEYOND = (1 + 1e-7, 1 + 1e-5, 1 + 1e-3, 1.0, 1.01, 1.1)
 # Far outside the set a dead time is so long, and its pole so slow, that another program could not
 # tell the least of those steps from the edge.
 _FAR_OUTSIDE, _CLEARLY_BEYOND = 10.0, 1 + 1e-4
+_NEAR_NOMINAL = (0.01, -0.01, 0.1, -0.1, 1.0, -1.0)
+# Soundness: a rechecked gain may fall this far short of the lower bound that it confirms.
 _GAIN_AGREEMENT = 1e-3
 
 
@@ -43,17 +47,32 @@ def unstable_case(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | N
     if size > _FAR_OUTSIDE and not perturbation.blocks:
         factors.insert(0, _CLEARLY_BEYOND)
     for factor in factors:
-        case = worst_case(loop.problem, perturbation.scaled(factor))
-        deltas = {name: record.system() for name, record in case.perturbations.items()}
-        try:
-            plant = loop.problem.perturbed_open_loop(case.parameters, deltas)
-            verdict = check_stability(plant, loop.controller)
-        except InputError:  # A time constant of exactly 0, for one, gives no model.
-            continue
-        if verdict.stable is False:
-            exact = {"size": 1.0} if factor == 1 / size else {}
-            return case.model_copy(update={"check": verdict.reason, **exact})
+        if (case := _if_unstable(loop, perturbation.scaled(factor))) is not None:
+            return case.model_copy(update={"size": 1.0}) if factor == 1 / size else case
     return None
+
+
+def unstable_neighbour(loop: ClosedLoop) -> WorstCase | None:
+    """Look for an unstable plant near the nominal one, along each parameter and all together."""
+    space = ParameterSpace(loop.problem)
+    rays = np.vstack([np.eye(len(space.names)), np.linspace(1, 0.6, len(space.names))])
+    for share, ray in product(_NEAR_NOMINAL, rays):
+        deviations = dict(zip(space.names, (share * ray).tolist(), strict=True))
+        perturbation = Perturbation(loop.inner_frequency(0.0), deviations, {})
+        if (case := _if_unstable(loop, perturbation)) is not None:
+            return case.model_copy(update={"omega": 0.0})
+    return None
+
+
+def _if_unstable(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | None:
+    case = worst_case(loop.problem, perturbation)
+    deltas = {name: record.system() for name, record in case.perturbations.items()}
+    try:
+        plant = loop.problem.perturbed_open_loop(case.parameters, deltas)
+        verdict = check_stability(plant, loop.controller)
+    except InputError:  # A time constant of exactly 0, for one, gives no model.
+        return None
+    return case.model_copy(update={"check": verdict.reason}) if verdict.stable is False else None
 
 
 def _singular_on_data(loop: ClosedLoop, perturbation: Perturbation) -> WorstCase | None:

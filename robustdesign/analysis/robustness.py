@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.analysis.evidence import gain_case, unstable_case
+from robustdesign.analysis.evidence import gain_case, unstable_case, unstable_neighbour
 from robustdesign.analysis.figures import Figure, search_peak
 from robustdesign.analysis.peaks.aliases import widened_by_aliases
 from robustdesign.analysis.peaks.growth import find_growth
@@ -26,6 +26,11 @@ from robustdesign.ssv import mu
 _AGREEMENT = 1e-4
 _NO_UNCERTAINTY = PeakAnalysis(upper=0.0, lower=0.0, omega=0.0, certified=True)
 _BAND_ONLY = "The figure is the peak over the band only, and changes with the band's ends."
+_HIDDEN_POLE = (
+    "There is no bound: an integrator or an unstable pole cancels at the nominal values of the "
+    "parameters, and is not shown to cancel beside them. If it should, give the elements that "
+    "share it a common uncertain factor; if not, move the nominal values."
+)
 _UNCONFIRMED = (
     "No worst case is shown: the perturbation behind the lower bound was put into the plant, and "
     "the loop did not confirm it."
@@ -60,6 +65,8 @@ def robust_stability(loop: ClosedLoop) -> PeakAnalysis:
 
 def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -> PeakAnalysis:
     """Return the figure of `requirement`, but for the worst gain of an RP."""
+    if requirement.kind in ("rs", "rp") and not loop.problem.keeps_its_poles(requirement.kind):
+        return _with_hidden_pole(loop, quick)
     closed = loop.closed(requirement)
     growth = find_growth(closed)
     found = worst = search_peak(loop, requirement, loop.band, growth)
@@ -83,6 +90,15 @@ def figure_of(loop: ClosedLoop, requirement: Requirement, quick: bool = False) -
     return _with_worst_case(
         loop, requirement, figure.but(contributions=found.contributions()), worst
     )
+
+
+def _with_hidden_pole(loop: ClosedLoop, quick: bool) -> PeakAnalysis:
+    """Return a figure with no upper bound, and with an unstable plant if one is found."""
+    figure = PeakAnalysis(
+        upper=math.inf, lower=0.0, omega=0.0, certified=False, notes=(_HIDDEN_POLE,)
+    )
+    case = None if quick else unstable_neighbour(loop)
+    return figure.but(lower=1 / case.size, worst_case=case) if case else figure
 
 
 def _over_all_frequencies(rs: PeakAnalysis, whole: Peak, band: tuple[float, float]) -> PeakAnalysis:

@@ -23,6 +23,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.names import find_name, match_name
 from robustdesign.controllers import Controller
+from robustdesign.loop.cancellations import keeps_its_poles
 from robustdesign.loop.generalized_plant import GeneralizedData, GeneralizedPlant, NamedBlock
 from robustdesign.loop.stability.check import sample_time
 from robustdesign.plants.lft.normalized import ParameterLft
@@ -169,6 +170,17 @@ class Problem(ABC):
         self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
     ) -> OpenLoop:
         """Return `open_loop` likewise, with every mode that a stability test must see."""
+
+    def keeps_its_poles(self, kind: RequirementKind) -> bool:
+        """Whether the modes that a requirement takes for cancelled cancel for all parameters."""
+        outputs, inputs = (range(size) for size in self.plant.system.shape)
+        if not keeps_its_poles(self.plant, self.plant.loop, outputs, range(len(self.plant.inputs))):
+            return False
+        return (
+            kind == "rs"
+            or not self.plant.disturbances
+            or keeps_its_poles(self.plant, self.plant.system, outputs, inputs)
+        )
 
     def gain_limits(self) -> dict[str, dict[str, LinearSystem]]:
         """Return, for S, T and KS, each weight whose reciprocal is a limit on its gain."""

@@ -21,6 +21,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
+from robustdesign.loop.cancellations import keeps_its_poles
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
 from robustdesign.loop.hidden_modes import (
     lost_modes,
@@ -145,6 +146,13 @@ class UserInterconnection(Problem):
             "does not count for stability, and a figure is finite only if the loop cancels it."
         )
         return replace(self, notes=(*self.notes, note))
+
+    def keeps_its_poles(self, kind: RequirementKind) -> bool:
+        """Whether the modes that cancel, in P and in its loop, cancel for all parameters."""
+        ports = self.rows.controller, self.columns.controller
+        return super().keeps_its_poles(kind) and (
+            not ports[0] or keeps_its_poles(self.plant, self.design_plant.loop, *ports)
+        )
 
     def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
         if kind in ("peaks", "disk"):

@@ -16,7 +16,7 @@ from robustdesign.plants.formulas.expression import ExpressionMatrix, Values, wi
 from robustdesign.plants.formulas.state_equations import UncertainStateSpace
 from robustdesign.plants.lft.affine import AffineLft
 from robustdesign.plants.lft.normalized import ParameterLft, normalize
-from robustdesign.plants.lft.pull_out import Element, pull_out
+from robustdesign.plants.lft.pull_out import PlacedFormula, pull_out
 from robustdesign.plants.lft.state_matrices import pull_out_state_space
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.plants.uncertain_parameters import UncertainParameter
@@ -78,12 +78,12 @@ class PlantModel:
         """The hidden modes, not stable, of the state-space objects in G."""
         return self.g.hidden
 
-    def elements(self) -> Iterator[Element]:
+    def elements(self) -> Iterator[PlacedFormula]:
         """Yield every element of ``[G, Gd]``."""
         offset = 0
         for key, part in self._parts().items():
             for i, j in np.ndindex(part.shape):
-                yield Element(i, offset + j, part[i, j].tree, (key, *part.place(i, j)))
+                yield PlacedFormula(i, offset + j, part[i, j].tree, (key, *part.place(i, j)))
             offset += part.shape[1]
 
     def state_space(self) -> LinearSystem | None:
@@ -129,7 +129,8 @@ class PlantModel:
         """Return the LFT in `parameters`, which are all that the model names."""
         if self.equations is not None:
             return pull_out_state_space(self.equations, parameters)
-        affine = pull_out(list(self.elements()), parameters, self.realize)
+        nominal = self.realize({name: parameter.nominal for name, parameter in parameters.items()})
+        affine = pull_out(list(self.elements()), parameters, nominal)
         return replace(affine, system=with_hidden_modes(affine.system, self.hidden))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from robustdesign.plants.formulas.syntax import Node
 from robustdesign.plants.lft.fractional import INTEGRATOR, Fractional
-from robustdesign.plants.lft.symbolic import Lag, Real
+from robustdesign.plants.lft.symbolic import Lag, ParameterName
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 from robustdesign.systems.state_space import LinearSystem
 
@@ -124,7 +124,9 @@ class AffineLft:
         signals: dict[Hashable, list[int]] = {}
         for k, label in enumerate(form.labels):
             signals.setdefault(label, []).append(k)
-        reals = {name: signals[Real(name)] for name in order if Real(name) in signals}
+        reals = {
+            name: signals[ParameterName(name)] for name in order if ParameterName(name) in signals
+        }
         lags = {label: found for label, found in signals.items() if isinstance(label, Lag)}
         known = {k: label for k, label in enumerate(form.labels) if isinstance(label, float)}
         states = signals.get(INTEGRATOR, [])
@@ -144,5 +146,5 @@ class AffineLft:
 
 def parameter_form(name: str, parameter: UncertainParameter) -> Fractional:
     """Return the block diagram of ``nominal + half_range delta``."""
-    change = Fractional.operator(Real(name), parameter.half_range)
+    change = Fractional.operator(ParameterName(name), parameter.half_range)
     return Fractional.sum([Fractional.constant(parameter.nominal), change])

@@ -31,7 +31,12 @@ from robustdesign.common.errors import InputError, at
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.lft.affine import parameter_form
 from robustdesign.plants.lft.fractional import INTEGRATOR, Fractional
-from robustdesign.plants.lft.multivariate import Quotient
+from robustdesign.plants.lft.multivariate import (
+    FREQUENCY,
+    Quotient,
+    over_common_denominator,
+    without_common_product,
+)
 from robustdesign.plants.lft.quotients import quotient_form
 from robustdesign.plants.lft.ranges import check_keeps_sign
 from robustdesign.plants.lft.symbolic import (
@@ -39,6 +44,7 @@ from robustdesign.plants.lft.symbolic import (
     Factor,
     Lag,
     Monomial,
+    ParameterName,
     Polynomial,
     Terms,
     degree,
@@ -101,7 +107,7 @@ Grouping = Literal["typed", "alone", "together"]
 
 
 class Cascades:
-    """Builds the forms of one matrix. Labels are INTEGRATOR, a `Real`, a `Lag` or a delay."""
+    """The forms of one matrix. Labels are INTEGRATOR, `ParameterName`, `Lag` or delays."""
 
     def __init__(
         self,
@@ -237,13 +243,14 @@ class Cascades:
         if values not in self._joint_forms:
             typed = Fractional.diagonal([stage.form for stage in stages])
             typed = replace(typed, matrices=typed.matrices @ np.ones((len(stages), 1)))
-            form = None
+            form, is_right = None, False
             # Multiplying out can pass a size limit or lose accuracy; then the typed form serves.
             with contextlib.suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
                 if len(typed.labels) - typed.labels.count(INTEGRATOR) > len(names_in(values)):
                     parts = [Quotient.of((value,)) for value in values]
                     form = quotient_form(parts, self._parameters, self._dt)
-            is_right = form is not None and typed.equals(form, float(bool(self._dt)))
+                    origin = float(bool(self._dt))
+                    is_right = form is not None and typed.equals(form, _degrees(parts), origin)
             self._joint_forms[values] = form if is_right else None
         return self._joint_forms[values]
 
@@ -318,6 +325,17 @@ class Cascades:
         form = self._static(terms)
         check_keeps_sign(partial(direct_value, terms), names_in(terms), self._parameters, trouble)
         return form.inverse()
+
+
+def _degrees(parts: Sequence[Quotient]) -> dict[Hashable, int]:
+    """Return the degree of the quotients, over one denominator, in each operator of a diagram."""
+    numerators, denominator = over_common_denominator(parts)
+    degrees: dict[Hashable, int] = {}
+    for polynomial in without_common_product([denominator, *numerators])[1]:
+        for name, power in (item for powers, _ in polynomial.terms for item in powers):
+            label = INTEGRATOR if name == FREQUENCY else ParameterName(name)
+            degrees[label] = max(degrees.get(label, 0), power)
+    return degrees
 
 
 def _keys(term: Monomial) -> list[Hashable]:

@@ -13,8 +13,9 @@ result depends on the order in which the diagram was drawn.
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Hashable, Sequence
+import math
+from collections import Counter, deque
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,13 @@ from robustdesign.systems.limits import check_states
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 INTEGRATOR = "1/s"
+
+# Soundness: two diagrams count as equal if they differ by no more than these shares, in their
+# entries and in their values.
+_ROUNDING = 1e-11
+_EQUAL = 1e-9
+# Effort only: a comparison that needs more values than this fails.
+_MOST_ENTRIES = 2 * 10**7
 
 
 @dataclass(frozen=True)
@@ -107,10 +115,7 @@ class Fractional:
         This is the Kalman-like reduction of D'Andrea and Khatri (1997).
         """
         start = replace(self, matrices=self.matrices.balanced())
-        smaller = start._reachable().transposed()._reachable().transposed()
-        return (
-            smaller if len(smaller.labels) < len(start.labels) and start.equals(smaller) else start
-        )
+        return start._reachable().transposed()._reachable().transposed()
 
     def _reachable(self) -> Fractional:
         a, b, c = self.matrices.a, self.matrices.b, self.matrices.c
@@ -139,38 +144,46 @@ class Fractional:
                         basis[pivot] = _cleared(basis[pivot], basis[later], later)
         kept = sorted(basis)
         span = np.array([basis[pivot] for pivot in kept]).reshape(len(kept), len(a)).T
-        a, c = plus_product(0.0, a[kept], span), plus_product(0.0, c, span)
+        # The two diagrams are equal for all values of the operators if the span holds the inputs,
+        # and `a` maps it into itself. That is checked entry by entry, against the terms summed.
+        images = np.hstack([plus_product(0.0, a, span), b])
+        sizes = np.hstack([np.abs(a) @ np.abs(span), np.abs(b)])
+        errors = np.abs(images - span @ images[kept])
+        if not (errors <= _ROUNDING * (sizes + np.abs(span) @ sizes[kept])).all():
+            return self
+        a, c = images[kept, : len(kept)], plus_product(0.0, c, span)
         return Fractional(
             replace(self.matrices, a=a, b=b[kept], c=c), tuple(self.labels[k] for k in kept)
         )
 
-    def equals(self, other: Fractional, origin: float = 0.0) -> bool:
-        """Compare the two at arbitrary values of the operators, over the speeds of the dynamics.
+    def equals(self, other: Fractional, degrees: Mapping[Hashable, int], origin: float) -> bool:
+        """Whether the two are one function, given this one's `degrees` in each operator.
 
-        `origin` is where frequency 0 lies: 1 in discrete time.
+        Their difference has a numerator of known degree in each operator. It is 0 if it is so on
+        a grid with one more value of each than that. `origin` is frequency 0: 1 in discrete time.
         """
-        states = [k for k, label in enumerate(self.labels) if label == INTEGRATOR]
-        speeds = np.abs(np.linalg.eigvals(self.matrices.a[np.ix_(states, states)]) - origin)
-        speeds = speeds[speeds > 1e-12 * speeds.max(initial=0)]
-        random = np.random.default_rng(0)
-        pairs = []
-        for speed in np.geomspace(speeds.min(), speeds.max(), 5) if len(speeds) else [1.0]:
-            values = {
-                label: complex(random.uniform(0.2, 0.8)) for label in self.labels + other.labels
-            }
-            values[INTEGRATOR] = 1 / (origin + speed * (0.3 + 1j))
-            pairs.append([form._at(values) for form in (self, other)])
-        one, two = np.moveaxis(np.array(pairs), 1, 0)
-        peak = np.abs(one).max(axis=0)
-        beside = np.minimum(peak.max(axis=0), peak.max(axis=1, keepdims=True))
-        return bool(
-            (np.abs(one - two) <= 1e-8 * np.where(peak > 1e-8 * beside, peak, beside)).all()
-        )
+        counts = Counter(other.labels) + Counter(degrees) + Counter({*self.labels, *other.labels})
+        if math.prod(counts.values()) * len(self.labels) ** 2 > _MOST_ENTRIES:
+            return False
+        # Chebyshev's points spread over a parameter's range, and none is at 0.
+        axes = {
+            label: np.cos(np.pi * (np.arange(count) + 0.4) / count) + 0j
+            for label, count in counts.items()
+        }
+        if INTEGRATOR in axes:
+            states = [k for k, label in enumerate(self.labels) if label == INTEGRATOR]
+            speeds = np.abs(np.linalg.eigvals(self.matrices.a[np.ix_(states, states)]) - origin)
+            speeds = speeds[speeds > 1e-12 * speeds.max(initial=0)] if speeds.any() else np.ones(1)
+            speeds = np.geomspace(speeds.min() / 2, 2 * speeds.max(), counts[INTEGRATOR])
+            axes[INTEGRATOR] = 1 / (origin + speeds * (0.3 + 1j))
+        grid = dict(zip(axes, (axis.ravel() for axis in np.meshgrid(*axes.values())), strict=True))
+        one, two = self._at(grid), other._at(grid)
+        return bool((np.abs(one - two) <= _EQUAL * np.abs(one).max(axis=0)).all())
 
-    def _at(self, values: dict[Hashable, complex]) -> ComplexArray:
-        system = self.matrices
-        inverse = np.diag(np.array([1 / values[label] for label in self.labels], complex))
-        return np.asarray(system.d + system.c @ np.linalg.solve(inverse - system.a, system.b))
+    def _at(self, grid: Mapping[Hashable, ComplexArray]) -> ComplexArray:
+        a, b, c, d = self.matrices.matrices
+        values = np.array([grid[label] for label in self.labels]).T[:, :, None]
+        return np.asarray(d + c @ np.linalg.solve(np.eye(len(a)) - values * a, values * b))
 
 
 def _cleared(vector: RealArray, known: RealArray, pivot: int) -> RealArray:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from robustdesign.plants.lft.symbolic import Factor, Monomial, Polynomial, Real, Terms
+from robustdesign.plants.lft.symbolic import Factor, Monomial, ParameterName, Polynomial, Terms
 from robustdesign.systems.limits import check_limit
 from robustdesign.systems.terms import CANCELLED
 
@@ -141,7 +141,7 @@ def _product(term: Monomial) -> Quotient:
 
 
 def _factor(factor: Factor) -> Quotient:
-    if isinstance(factor, Real):
+    if isinstance(factor, ParameterName):
         return _variable(factor.name, 1)
     assert isinstance(factor, Polynomial)
     rising = enumerate(reversed(factor.coefficients))

@@ -5,13 +5,13 @@ integrators, delays and parameters in several ways (`cascades`). Copies of a blo
 same signal are merged (`fractional`). No method finds the least LFT in general, so the best
 diagram is taken: the one with the fewest unstable modes, and then with the fewest repetitions.
 
-A diagram may still hold more unstable modes than the plant. They are marked as removable, after a
-check that they stay hidden when the parameters move.
+A diagram may still hold more unstable modes than the plant. They are marked as removable, and
+`exact_degree` decides whether they stay hidden when the parameters move.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, get_args
 
@@ -25,15 +25,12 @@ from robustdesign.plants.formulas.syntax import Node
 from robustdesign.plants.lft import symbolic
 from robustdesign.plants.lft.affine import AffineLft
 from robustdesign.plants.lft.cascades import Cascades, Entry, Grouping
-from robustdesign.plants.lft.normalized import ParameterLft, normalize
+from robustdesign.plants.lft.normalized import normalize
 from robustdesign.plants.uncertain_parameters import UncertainParameter
-from robustdesign.ssv.blocks import Real
 from robustdesign.systems.state_space import LinearSystem
 
-Realizer = Callable[[Mapping[str, float]], LinearSystem]
 
-
-class Element(NamedTuple):
+class PlacedFormula(NamedTuple):
     """A formula in a matrix, and the key that errors give for it."""
 
     row: int
@@ -43,11 +40,12 @@ class Element(NamedTuple):
 
 
 def pull_out(
-    elements: Sequence[Element], parameters: Mapping[str, UncertainParameter], realize: Realizer
+    elements: Sequence[PlacedFormula],
+    parameters: Mapping[str, UncertainParameter],
+    nominal: LinearSystem,
 ) -> AffineLft:
-    """Build the LFT of a matrix; `realize` gives its minimal realisation for any values."""
+    """Build the LFT of a matrix; `nominal` is its minimal realisation at the nominal values."""
     values = {name: parameter.nominal for name, parameter in parameters.items()}
-    nominal = realize(values)
     expander = symbolic.Expander()
     entries = []
     for row, col, tree, place in elements:
@@ -72,8 +70,6 @@ def pull_out(
         surplus = nominal.removable if alike else nominal.removable[:0]
     else:
         surplus = _surplus(lft.system, nominal)
-        if len(surplus):
-            _check_surplus_is_fixed(lft, len(surplus), values, realize)
     return replace(affine, system=replace(affine.system, removable=surplus))
 
 
@@ -94,20 +90,3 @@ def _surplus(system: LinearSystem, minimal: LinearSystem) -> ComplexArray:
         if len(left):
             left = np.delete(left, np.abs(left - mode).argmin())
     return left
-
-
-def _check_surplus_is_fixed(
-    lft: ParameterLft, count: int, values: Mapping[str, float], realize: Realizer
-) -> None:
-    """Refuse a plant in which an unstable mode is hidden at the nominal values alone."""
-    sizes = [block.rows for block in lft.blocks]
-    real = np.array([isinstance(block, Real) for block in lft.blocks])
-    step = real * np.random.default_rng(0).uniform(0.01, 0.03, len(sizes))
-    for deltas in (step, -step):
-        closed = lft.system.upper_lft(np.diag(np.repeat(deltas, sizes)))
-        if len(_surplus(closed, realize({**values, **lft.values(list(deltas))}))) < count:
-            raise InputError(
-                "an integrator or unstable pole cancels at the nominal parameter values but not "
-                "beside them, so mu cannot decide robust stability; move the nominal values, or "
-                "give the elements that share the pole a common uncertain factor"
-            )

@@ -23,7 +23,7 @@ _MOST_DISTRIBUTED = 16
 
 
 @dataclass(frozen=True)
-class Real:
+class ParameterName:
     """An uncertain parameter."""
 
     name: str
@@ -44,7 +44,7 @@ class Polynomial:
     coefficients: tuple[Terms, ...]
 
 
-Factor = Real | Lag | Polynomial
+Factor = ParameterName | Lag | Polynomial
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def direct_value(terms: Terms, values: Mapping[str, Any]) -> Any:
     def value(factor: Factor) -> Any:
         if isinstance(factor, Polynomial):
             return direct_value(factor.coefficients[0], values)
-        return values[factor.name] if isinstance(factor, Real) else 1.0
+        return values[factor.name] if isinstance(factor, ParameterName) else 1.0
 
     undelayed = (
         t for t in terms if not t.delay and not any(isinstance(f, Lag) for f, _ in t.factors)
@@ -174,7 +174,7 @@ def names_in(terms: Terms) -> list[str]:
     """Return the real parameters in a sum."""
     names = []
     for factor in (factor for term in terms for factor, _ in term.factors):
-        if isinstance(factor, Real):
+        if isinstance(factor, ParameterName):
             names.append(factor.name)
         elif isinstance(factor, Polynomial):
             names += [name for total in factor.coefficients for name in names_in(total)]
@@ -206,7 +206,7 @@ class Expander:
             below = collapse(tuple(map(self._known, transfer.divisor)))[0] ** -1
             return tuple(self._known(term) * below for term in transfer.terms)
         if isinstance(node, Symbol):
-            return (Monomial(1.0, ((Real(node.name), 1),)),)
+            return (Monomial(1.0, ((ParameterName(node.name), 1),)),)
         if isinstance(node, Sum):
             return add(term for part in node.terms for term in self._expand(part))
         if isinstance(node, Product):
