@@ -8,7 +8,8 @@ told from one with a tiny residue without evaluating M near either.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,12 @@ from robustdesign.numerics.stacks import inverse
 _POINTS = 64
 _DEEPEST = 8
 _POWERS = np.arange(-_DEEPEST, 25)
-# A term that moves mu on the circle by less than this, relatively, is taken for rounding.
+# A term that moves mu on the circle by less than this, relatively, is left out. That is a proof
+# only if rounding explains it: see `Expansion.is_exact`.
 _NEGLIGIBLE = 1e-9
+# Soundness: rounding explains a term of up to so many times the noise that it is seen to make.
+_NOISES = 30
+_PLAIN_ROUNDING = 1e-14
 
 
 class Expansion:
@@ -43,18 +48,31 @@ class Expansion:
         radius: float,
     ) -> None:
         self.point, self.radius, self._generalized = point, radius, generalized
-        turn = np.exp(1j * np.pi * (2 * np.arange(_POINTS) + 1) / _POINTS)
-        values = np.nan_to_num(matrix(point + radius * turn))
-        terms = values @ (turn[:, None] ** -np.arange(-_POINTS // 2, _POINTS // 2)) / _POINTS
-        noise = np.abs(terms[:, :, : _POINTS // 8]).max(axis=2, keepdims=True)
-        terms = terms[:, :, _POINTS // 2 + _POWERS]
+        values, terms, noise = _terms(matrix, point, radius)
         sizes = block_sizes(generalized, np.abs(values).max(axis=2, keepdims=True))
         self.level = float(spectral_radii(sizes)[0])
-        weights = influence(generalized, sizes, self.level)
-        real = (np.abs(terms) * weights > _NEGLIGIBLE) & (np.abs(terms) > 30 * noise)
-        started = np.logical_or.accumulate(real, axis=2)
-        self._terms = np.where(started, terms.real if point == 0 else terms, 0)
-        self.orders = np.where(real.any(axis=2), _POWERS[real.argmax(axis=2)], _POWERS[-1])
+        effects = np.abs(terms) * influence(generalized, sizes, self.level)
+        self._faint = (effects > _PLAIN_ROUNDING) & (np.abs(terms) > _NOISES * noise)
+        kept = self._faint & (effects > _NEGLIGIBLE)
+        started = np.logical_or.accumulate(kept, axis=2)
+        self._all, self._terms = terms, np.where(started, terms.real if point == 0 else terms, 0)
+        self.orders = _orders(kept)
+
+    def is_exact(self, rounded: Iterable[Callable[[ComplexArray], ComplexArray]]) -> bool:
+        """Whether mu stays finite with every term that rounding does not explain.
+
+        `rounded` gives M again, each time with other rounding errors in the loop's matrices.
+        """
+        faint, noise = self._faint, np.zeros(self._all.shape)
+        for matrix in chain([None], rounded):
+            if matrix is not None:
+                noise = np.maximum(
+                    noise, np.abs(_terms(matrix, self.point, self.radius)[1] - self._all)
+                )
+            orders = np.minimum(self.orders, _orders(faint & (np.abs(self._all) > _NOISES * noise)))
+            if _scaling_powers(self._generalized, orders) is not None:
+                return True
+        return False
 
     @property
     def has_pole(self) -> bool:
@@ -84,14 +102,34 @@ class Expansion:
 
         Such a scaling leaves mu as it is. None if there is none.
         """
-        orders = -block_sizes(self._generalized, -self.orders[:, :, None])[:, :, 0]
-        powers = np.zeros(len(orders), int)
-        for _ in range(len(orders) + 1):
-            lowered = np.minimum(powers, (powers[:, None] + orders).min(axis=0))
-            if (lowered == powers).all():
-                return powers
-            powers = lowered
-        return None
+        return _scaling_powers(self._generalized, self.orders)
+
+
+def _terms(
+    matrix: Callable[[ComplexArray], ComplexArray], point: complex, radius: float
+) -> tuple[ComplexArray, ComplexArray, RealArray]:
+    """Return M on the circle, its terms, and the size of those that can only be noise."""
+    turn = np.exp(1j * np.pi * (2 * np.arange(_POINTS) + 1) / _POINTS)
+    values = np.nan_to_num(matrix(point + radius * turn))
+    terms = values @ (turn[:, None] ** -np.arange(-_POINTS // 2, _POINTS // 2)) / _POINTS
+    noise = np.abs(terms[:, :, : _POINTS // 8]).max(axis=2, keepdims=True)
+    return values, terms[:, :, _POINTS // 2 + _POWERS], noise
+
+
+def _orders(kept: np.ndarray) -> np.ndarray:
+    return np.where(kept.any(axis=2), _POWERS[kept.argmax(axis=2)], _POWERS[-1])
+
+
+def _scaling_powers(generalized: GeneralizedPlant, by_element: np.ndarray) -> np.ndarray | None:
+    """Solve the difference constraints by shortest paths; a negative cycle is a pole of mu."""
+    orders = -block_sizes(generalized, -by_element[:, :, None])[:, :, 0]
+    powers = np.zeros(len(orders), int)
+    for _ in range(len(orders) + 1):
+        lowered = np.minimum(powers, (powers[:, None] + orders).min(axis=0))
+        if (lowered == powers).all():
+            return powers
+        powers = lowered
+    return None
 
 
 def block_sizes(generalized: GeneralizedPlant, sizes: Any) -> Any:

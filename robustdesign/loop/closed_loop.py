@@ -9,8 +9,9 @@ its Laurent series instead (see `axis_poles`).
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,16 +22,22 @@ from robustdesign.loop.axis_poles import Expansion
 from robustdesign.loop.generalized_plant import ASIDE, GeneralizedPlant
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time
+from robustdesign.numerics.spectra import stages
 from robustdesign.numerics.stacks import largest_gain
 from robustdesign.ssv import MuSolver, parse_solver
 from robustdesign.systems.frequencies import frequency_grid, to_s_plane
 from robustdesign.systems.measured.system import MeasuredSystem, model_of
-from robustdesign.systems.state_space import poles_of
+from robustdesign.systems.state_space import LinearSystem, poles_of
 
 # The circle of a Laurent series reaches this share of the way to the next pole.
 _CIRCLE = 0.25
 # Rounding scatters a repeated pole. Those this close, relatively, share one series.
 _SAME_POINT = 1e-6
+# A pole this far inside the circle may be an integrator's leak.
+_LEAK = 1e-4
+_SAMPLED_ROUNDING = 1e-14
+_ROUNDINGS = 3
+_EPSILON = 2.0**-51
 
 
 class ClosedLoop:
@@ -78,6 +85,16 @@ class ClosedLoop:
 
     def _modes(self) -> tuple[ComplexArray, float]:
         return closed_loop_modes(model_of(self.problem.open_loop), self.controller)
+
+    @cached_property
+    def stated_poles(self) -> ComplexArray:
+        """The poles of the plant and the controller that are entries of a matrix, and so exact."""
+        poles = []
+        for system in (model_of(self.problem.open_loop), self.controller.system):
+            alone = [group[0] for stage in stages(system.a) for group in stage if len(group) == 1]
+            own = to_s_plane(system.a[alone, alone], system.dt)
+            poles.append(own[np.abs(own) * system.dt >= _SAMPLED_ROUNDING * bool(system.dt)])
+        return np.concatenate(poles)
 
     def closed(self, requirement: Requirement) -> Interconnection:
         """Return M for one of the problem's requirements."""
@@ -185,8 +202,7 @@ class Interconnection:
 
     def at(self, s: ComplexArray) -> ComplexArray:
         """Return M at complex points, straight from the plant, the weights and the controller."""
-        with np.errstate(all="ignore"):
-            return self.generalized_plant.at(s).matrix(self.loop.controller.at(s))
+        return _closed_at(self.generalized_plant, self.loop.controller, s)
 
     def response(self, omega: RealArray) -> ComplexArray:
         """Return M at positive frequencies, however close they come to a pole that cancels."""
@@ -237,4 +253,50 @@ class Interconnection:
             1 / (loop.delay + loop.dt) if loop.delay or loop.dt else np.abs(loop.features).max(),
             math.inf if len(loop.poles) else loop.decay,
         ]
-        return Expansion(self.at, self.generalized_plant, point, _CIRCLE * min(free))
+        series = Expansion(self.at, self.generalized_plant, point, _CIRCLE * min(free))
+        # A leak in an integrator leaves a pole too faint to show, unless the circle is inside it.
+        leaks = np.abs(loop.stated_poles - point)
+        leaks = leaks[(leaks > _SAME_POINT * abs(point)) & (leaks < _LEAK * series.radius)]
+        if len(leaks):
+            inner = Expansion(self.at, self.generalized_plant, point, _CIRCLE * leaks.min())
+            return inner if (inner.orders < np.minimum(series.orders, 1)).any() else series
+        return series
+
+    def near_cancellation(self, band: tuple[float, float]) -> str:
+        """Say where in `band` a pole that is taken to cancel does so only nearly, if anywhere."""
+        for series in self.expansions:
+            omega, finite = series.point.imag, series.scaling_powers() is not None
+            if finite and band[0] <= omega <= band[1] and not series.is_exact(self._rounded()):
+                return (
+                    f"a pole at frequency {omega:.4g} cancels only nearly. If it is meant to, "
+                    "give the numbers that cancel it in full, or as formulas"
+                )
+        return ""
+
+    def _rounded(self) -> Iterator[Callable[[ComplexArray], ComplexArray]]:
+        """Yield M with the entries of the plant and the controller moved by a rounding error."""
+        generalized, random = self.generalized_plant, np.random.default_rng(0)
+
+        def moved(system: LinearSystem) -> LinearSystem:
+            n, whole = system.n_states, np.block([[system.a, system.b], [system.c, system.d]])
+            # A rotation leaves in each entry the rounding of its neighbours. 0 and 1 are exact.
+            sizes = np.abs(whole)
+            sizes = np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0)) * (whole != 0)
+            sizes[:n, :n][system.a == 1] = 0
+            whole = whole + _EPSILON * sizes * random.uniform(-1, 1, whole.shape)
+            return replace(
+                system, a=whole[:n, :n], b=whole[:n, n:], c=whole[n:, :n], d=whole[n:, n:]
+            )
+
+        for _ in range(_ROUNDINGS):
+            base = moved(generalized.wiring.base)
+            plant = replace(generalized, wiring=generalized.wiring._replace(base=base))
+            if generalized.is_all_sampled:
+                plant = replace(plant, open_loop=base)
+            controller = replace(self.loop.controller, system=moved(self.loop.controller.system))
+            yield partial(_closed_at, plant, controller)
+
+
+def _closed_at(plant: GeneralizedPlant, controller: Controller, s: ComplexArray) -> ComplexArray:
+    with np.errstate(all="ignore"):
+        return plant.at(s).matrix(controller.at(s))

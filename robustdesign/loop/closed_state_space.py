@@ -163,6 +163,7 @@ class RoundingCheck:
         self, closed: Interconnection, direct: Evaluate, realized: Evaluate, band: Band
     ) -> None:
         self._generalized, self._direct, self._realized = closed.generalized_plant, direct, realized
+        self._near_cancellation = closed.near_cancellation(band)
         self._used: list[tuple[RealArray, ComplexArray]] = []
         omega = closed.loop.grid(5, band)
         self._span, self._level, self._error = (omega[0], omega[-1]), 0.0, 0.0
@@ -175,6 +176,8 @@ class RoundingCheck:
 
     def allowance(self) -> float:
         """Return the factor on the bound that covers the difference, or raise `NoProof`."""
+        if self._near_cancellation:
+            raise NoProof(self._near_cancellation)
         if self._used:
             omega, direct = (
                 np.concatenate(part, axis=-1) for part in zip(*self._used, strict=True)

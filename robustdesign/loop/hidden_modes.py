@@ -13,12 +13,63 @@ from dataclasses import replace
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
-from robustdesign.numerics.spectra import not_stable, unmatched
+from robustdesign.numerics.spectra import not_stable, stages, unmatched
 from robustdesign.systems.operations.connections import connected
 from robustdesign.systems.state_space import LinearSystem
 
-# A singular value this far below the largest counts as 0.
+# Soundness: a singular value this far below the largest counts as 0. At the origin it is the
+# rounding of the matrices, so that a slow unstable mode is never taken for an integrator. Elsewhere
+# the mode itself is computed, and a mode right of the axis is refused, not excused.
+_ROUNDING = 1e-14
 _RANK = 1e-11
+
+
+def with_exact_integrators(system: LinearSystem, outputs: int, inputs: int) -> LinearSystem:
+    """Rotate the states so that each integrator is one of them, with exact zeros about it.
+
+    Those that the last `outputs` cannot see, or the last `inputs` cannot move, then show in the
+    pattern of entries. A system whose integrators already stand alone is returned as it is.
+    """
+    shifted = system.a - bool(system.dt) * np.eye(system.n_states)
+    groups = (group for stage in stages(shifted) for group in stage if len(group) > 1)
+    if not any(np.linalg.cond(shifted[np.ix_(group, group)]) * _ROUNDING > 1 for group in groups):
+        return system
+    return _deflated(system.balanced(), outputs, inputs)
+
+
+def _deflated(system: LinearSystem, outputs: int, inputs: int) -> LinearSystem:
+    """Take out one integrator after another: the unseen ones, the unmoved ones, and the rest."""
+    origin, (p, m) = bool(system.dt) * np.eye(system.n_states), system.shape
+    a, b, c = system.a - origin, system.b.copy(), system.c.copy()
+    active, tolerance, size = np.arange(len(a)), _ROUNDING, np.linalg.norm(system.a) or 1.0
+    sides = (
+        (a, b, c, np.s_[p - outputs :]),
+        (a.T, c.T, b.T, np.s_[m - inputs :]),
+        (a, b, c, np.s_[:0]),
+    )
+    for own, drive, readout, watched in sides:
+        norms = np.linalg.norm(readout[watched], axis=1, keepdims=True)
+        while len(active):
+            seen = readout[watched][:, active] / np.where(norms, norms, 1.0)
+            pencil = np.vstack([own[np.ix_(active, active)] / size, seen])
+            _, values, vectors = np.linalg.svd(pencil, full_matrices=False)
+            if values[-1] > tolerance:
+                break
+            # The next test inherits this vector's error: the rounding over the gap to the next.
+            gap = values[values > tolerance].min(initial=1.0)
+            tolerance = min(tolerance + _ROUNDING / gap, _RANK)
+            vector = np.where(np.abs(vectors[-1]) > _ROUNDING / 10, vectors[-1], 0.0)
+            k = int(np.abs(vector).argmax())
+            vector[k] += np.copysign(np.linalg.norm(vector), vector[k])
+            mirror = np.eye(len(active)) - 2 * np.outer(vector, vector) / (vector @ vector)
+            own[active], drive[active] = mirror @ own[active], mirror @ drive[active]
+            own[:, active], readout[:, active] = (
+                own[:, active] @ mirror,
+                readout[:, active] @ mirror,
+            )
+            own[active, active[k]], readout[watched, active[k]] = 0.0, 0.0
+            active = np.delete(active, k)
+    return replace(system, a=a + origin, b=b, c=c)
 
 
 def without_hidden_modes(system: LinearSystem) -> tuple[LinearSystem, ComplexArray]:
@@ -27,9 +78,10 @@ def without_hidden_modes(system: LinearSystem) -> tuple[LinearSystem, ComplexArr
     hidden = list(lost_modes(system, reduced))
     # Rounding scatters the eigenvalues of several integrators, so their point is tried as it is.
     origin = complex(1.0 if system.dt else 0.0)
-    while reduced.n_states and (smaller := _without(reduced, origin)) is not None:
-        reduced = smaller
-        hidden.append(origin)
+    exact = _deflated(reduced, *reduced.shape)
+    if len(lost := lost_modes(exact, connected(exact))):
+        reduced = connected(exact)
+        hidden += list(lost)
     modes = modes_not_stable(reduced)
     for mode in modes[(modes.imag >= 0) & (modes != origin)]:
         if (smaller := _without(reduced, mode)) is not None:

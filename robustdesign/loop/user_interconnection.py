@@ -26,6 +26,7 @@ from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wi
 from robustdesign.loop.hidden_modes import (
     lost_modes,
     modes_not_stable,
+    with_exact_integrators,
     without_hidden_modes,
 )
 from robustdesign.loop.problem import Problem, RequirementKind
@@ -92,7 +93,23 @@ class UserInterconnection(Problem):
     @property
     def systems(self) -> tuple[LinearSystem, ...]:
         """P, and the open loop, whose zeros are not among those of P."""
-        return self.plant.system, self.open_loop
+        return self._whole, self.open_loop
+
+    @cached_property
+    def _whole(self) -> LinearSystem:
+        """P in coordinates that show its integrators, so that no answer depends on the user's."""
+        return self._exact(self.plant.system)
+
+    def _exact(self, system: LinearSystem) -> LinearSystem:
+        (p, m), extra = system.shape, system.n_outputs - self.plant.system.n_outputs
+        rows, columns = (
+            np.argsort(np.isin(np.arange(size) - extra, side.controller), kind="stable")
+            for size, side in ((p, self.rows), (m, self.columns))
+        )
+        counts = len(self.rows.controller), len(self.columns.controller)
+        return with_exact_integrators(system[rows, columns], *counts)[
+            np.argsort(rows), np.argsort(columns)
+        ]
 
     @cached_property
     def design_plant(self) -> Plant:
@@ -115,7 +132,7 @@ class UserInterconnection(Problem):
     def _split(self) -> tuple[LinearSystem | TransferMatrix, ComplexArray]:
         plant, rows, columns = self.plant, self.rows.controller, self.columns.controller
         if plant.is_state_space or not rows:
-            return without_hidden_modes(self._feedback_path(plant.system))
+            return without_hidden_modes(self._feedback_path(self._whole))
         matrix = TransferMatrix([[-plant.G[i, j] for j in columns] for i in rows], plant.dt)
         return matrix, lost_modes(plant.system, matrix.realize())
 
@@ -157,11 +174,11 @@ class UserInterconnection(Problem):
     def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
         if kind in ("peaks", "disk"):
             return wire_unweighted(self.design_plant, kind, name, dt)
-        system, parts, extra = self.plant.system, [], 0
+        system, parts, extra = self._whole, [], 0
         rows: list[int] = []
         columns: list[int] = []
         if kind != "np":
-            system = self.lft.system
+            system = self._exact(self.lft.system)
             extra = sum(block.rows for block in self.lft.blocks)
             scalars = zip(self.lft.names, self.lft.blocks, strict=True)
             parts += [NamedBlock("parameter", each, each, block) for each, block in scalars]
@@ -205,7 +222,7 @@ class UserInterconnection(Problem):
     def _perturbed_path(
         self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]
     ) -> LinearSystem:
-        system = self.plant.with_parameters(values).system
+        system = self._exact(self.plant.with_parameters(values).system)
         rows, columns = [*self.rows.uncertainty], [*self.columns.uncertainty]
         return self._closed_above(self._part(system, rows, columns), deltas)
 
@@ -250,7 +267,7 @@ class UserInterconnection(Problem):
             shape = (block.rows, block.cols) if isinstance(block, Full) else (1, 1)
             deltas[name] = LinearSystem.static(_GENERIC * rng.uniform(0.5, 1, shape) / max(shape))
         path = self._perturbed_path(values, deltas)
-        if not len(unmatched(modes_not_stable(self.plant.system), modes_not_stable(path))):
+        if not len(unmatched(modes_not_stable(self._whole), modes_not_stable(path))):
             return False
         # Some mode on the axis has moved. That is harmless only if it was one within the loop.
         still_outside = without_hidden_modes(path)[1]

@@ -71,8 +71,9 @@ def loop_model(
     features = np.append(loop.features, [-1 / length for length in longest if length])
     edges = np.union1d(frequency_grid(features, band, _CELLS_A_DECADE), band)
     edges = edges[(edges >= band[0]) & (edges <= band[1])]
-    build = _sampled_model if sampled else _continuous_model
-    return build(loop, generalized, channels, edges)
+    if sampled:
+        return _sampled_model(loop, requirement, generalized, channels, edges)
+    return _continuous_model(loop, generalized, channels, edges)
 
 
 def _rewired(
@@ -147,7 +148,11 @@ def _series(
 
 
 def _sampled_model(
-    loop: ClosedLoop, generalized: GeneralizedPlant, channels: _Sorted, edges: RealArray
+    loop: ClosedLoop,
+    requirement: Requirement,
+    generalized: GeneralizedPlant,
+    channels: _Sorted,
+    edges: RealArray,
 ) -> LoopModel:
     box, plant = channels.box, generalized.state_space()
     (p, m), pulled = plant.shape, len(box.owners)
@@ -160,7 +165,7 @@ def _sampled_model(
     weights = generalized.left[rows, :][:, rows], generalized.right[:, cols][cols, :]
     blocks = [part.block for part in channels.parts]
     model = SampledModel(paths, loop.controller.system, weights, loop.dt, box, blocks, edges)
-    unproved = ""
+    unproved = loop.closed(requirement).near_cancellation((edges[0], edges[-1]))
     if edges[0] == 0 and not model.reaches_zero:
         model.edges, unproved = _off_zero(edges)
     if (paths.gather[len(rows) :] @ paths.feedthrough[:, len(cols) :]).any():

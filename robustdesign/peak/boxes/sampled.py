@@ -8,8 +8,17 @@ sampled plant is enclosed on each cell. With the held inputs as further states, 
 
 for an output that is delayed by theta, with ``j = ceil(theta/T)`` (Åström and Wittenmark, 1997,
 chapter 2). These equations and the controller's make one matrix, which is singular just where the
-loop has a pole at z. The output is smooth in theta only between multiples of T, so a cell that
-spans a few such pieces is tested on each. Across many, j and ``j T - theta`` vary apart.
+loop has a pole at z. With K = (Ak, Bk, Ck, Dk), its rows are
+
+    z x = (next state)                    z xk = Ak xk + Bk (measurements)
+    u = Ck xk + Dk (measurements)         out = (the sampled outputs that Delta reads)
+
+in the unknowns [x; u; xk; out], followed by a column for each input v. The same code builds it from
+plain numbers, for the search of worst plants, and from enclosures, for the proof. The variables of
+an enclosure are frequency, each parameter in the matrices, and each path's ``j T - theta``.
+
+The output is smooth in theta only between multiples of T, so a cell that spans a few such pieces is
+tested on each. Across many, j and ``j T - theta`` vary apart.
 """
 
 from __future__ import annotations
@@ -40,10 +49,13 @@ from robustdesign.peak.boxes.sampled_weights import SampledWeights
 from robustdesign.ssv.blocks import Block, structure_of
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only: past these counts of smooth pieces, in a cell and of one path, a coarser form holds.
 _MOST_PIECES = 32
 _MOST_OF_A_PATH = 3
 # The parts of a sample on which a delay of many pieces is enclosed. Fast modes act early.
 _PARTS = np.array([0.0, 0.1, 0.4, 1.0])
+# Soundness: a delay this close to a whole number of samples is that number, and `turn` holds for
+# complex frequencies, as the cell about 0 needs, only up to this angle.
 _WHOLE = 1e-9
 _SMALL_ANGLE = 0.5
 
@@ -78,7 +90,9 @@ class SampledModel:
         self._used = np.flatnonzero(box.repeats[: box.count])
         self._variables = 1 + len(self._used) + len(self._moving)
 
-        # The unknowns are the plant's states, u, the controller's states and z. Then comes v.
+        # Each of x, u, own, z and v picks its signals from the unknowns followed by v, so ``x.T @``
+        # puts something into the rows of x. The equations are z `_shifted` + `_constant`, less the
+        # plant's next state through `_into_states` and its outputs through `_from_outputs`.
         controller = controller.balanced()
         (nu, measured), n, order = controller.shape, paths.n_states, controller.n_states
         sizes = [n, nu, order, paths.n_outputs - measured, paths.n_inputs - nu]
@@ -101,7 +115,11 @@ class SampledModel:
 
     @property
     def reaches_zero(self) -> bool:
-        """Whether frequency 0 can be enclosed: an integrator that cancels there may prevent it."""
+        """Whether frequency 0 can be enclosed: an integrator that cancels there may prevent it.
+
+        One plant is tried, which can only rule it out. That the rows which a weight integrates
+        vanish there for every plant is for the caller to show, by the series of M.
+        """
         deltas = self.box.clipped(np.random.default_rng(0).uniform(0.01, 0.03, (1, self.box.count)))
         with np.errstate(all="ignore"):
             equations = self._equations_at(self.edges[:3], deltas)
@@ -170,10 +188,13 @@ class SampledModel:
             for ends in self.box.length_bounds(*cells.box)
         )
         first, last = np.ceil(shortest - _WHOLE), np.ceil(longest - _WHOLE)
+        # A path has one piece for each j. With `many`, it has one for each of `_PARTS`, with j
+        # anywhere in its range; in a `crowded` cell, one for all of the sample.
         many = last - first >= _MOST_OF_A_PATH
         counts = np.where(many, len(_PARTS) - 1, last - first + 1).astype(int)
         crowded = (counts.prod(axis=1, keepdims=True, dtype=float) > _MOST_PIECES) & (counts > 1)
         counts[crowded] = 1
+        # A piece of the cell is a choice of one piece for each path.
         choices = [
             (n, *choice)
             for n, own in enumerate(counts.tolist())
@@ -193,10 +214,12 @@ class SampledModel:
         count, owners = self._variables, self._paths.owners
 
         def along(centre: RealArray, slope: RealArray, variables: NDArray[Any]) -> Enclosure:
+            """Return a column whose entries each follow one variable; -1 is none."""
             own = np.arange(1, 1 + count)[:, None, None] == 1 + variables
             terms = np.concatenate([centre[None], own * slope])[..., None]
             return Enclosure(terms, np.zeros(terms.shape[1:]))
 
+        # First the continuous plant over the box, then its flow over a sample and each advance.
         top, top_slope, bottom, bottom_slope = (
             part[:, owners] for part in self.box.quotient(*cells[first].box)
         )
@@ -212,6 +235,7 @@ class SampledModel:
         low = np.where((low == 0) & bool(self.blocks), -high, low)  # As the weights need it.
         omega = Enclosure.line((low + high) / 2, (high - low) / 2, 0, count)
         self.work += 40 * len(first) * len(self._paths.rows) * (1 + 0.01 * plant.shape[2] ** 2)
+        # j is no variable: where it has a range, that goes into the radius.
         fewest, most = steps[:, :, self._paths.row_paths, None]
         whole = Enclosure(
             Enclosure.line((fewest + most) / 2, 0, 0, count).terms, (most - fewest) / 2
@@ -221,6 +245,7 @@ class SampledModel:
         return Enclosure(equations.terms, np.where(far, math.inf, equations.radius))
 
     def _equations_at(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
+        """Return the loop's equations for single plants, each sampled once."""
         flat = deltas.reshape(-1, self.box.count)
         first, which = distinct(flat)
         top, _, bottom, _ = (
@@ -240,6 +265,7 @@ class SampledModel:
     def _sampled(self, plant: Any, advances: Any) -> Any:
         """Return the next state and the outputs of every path, from the state and the inputs."""
         count, n = plant.shape[0], self._paths.n_states
+        # F: the rows of the states, over zeros for the held inputs.
         generator = np.eye(plant.shape[2], plant.shape[1]) * (np.arange(plant.shape[1]) < n) @ plant
         times = [advances[:, k : k + 1] for k in range(1, len(self._paths.rows))]
         flows = exponential(joined([generator * time for time in (self._dt, *times)], -3))
@@ -274,6 +300,7 @@ class SampledModel:
     def _axes(self, cells: Cells, row_scales: RealArray | None) -> NDArray[np.intp]:
         """Choose the direction that alone spreads M most, or with no `row_scales` the equations."""
         count, middle = cells.low.shape[1], cells.middle
+        # Each cell is enclosed again as a line along each axis, to see what that axis alone does.
         alone = np.eye(count, dtype=bool)[:, None]
         lines = Cells(
             *(np.where(alone, end, middle).reshape(-1, count) for end in (cells.low, cells.high))
@@ -289,6 +316,7 @@ class SampledModel:
         changes = np.zeros((len(lines), *spread.shape[1:]))
         np.maximum.at(changes, owners, spread)
         changes = changes.reshape(count, len(cells), *spread.shape[1:])
+        # The spreads are weighed by what each element does to a rough bound on mu.
         sizes = changes.sum(axis=0)
         if structure is not None:
             sizes += np.abs(
