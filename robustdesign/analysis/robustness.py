@@ -13,6 +13,7 @@ import numpy as np
 
 from robustdesign.analysis.evidence import gain_case, unstable_case, unstable_neighbour
 from robustdesign.analysis.figures import Figure, search_peak
+from robustdesign.analysis.parameters.figures import is_undivided_exact
 from robustdesign.analysis.peaks.aliases import widened_by_aliases
 from robustdesign.analysis.peaks.growth import find_growth
 from robustdesign.analysis.peaks.over_frequency import TOLERANCE
@@ -21,9 +22,13 @@ from robustdesign.analysis.worst_gain import find_worst_gain
 from robustdesign.controllers import Controller
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection, close_loop
 from robustdesign.loop.problem import Requirement
+from robustdesign.peak.boxes import Question
 from robustdesign.ssv import mu
+from robustdesign.ssv.blocks import Full, structure_of
 
+# Effort only: no bound rests on the confirmation.
 _AGREEMENT = 1e-4
+_MOST_UNKNOWNS = 24
 _NO_UNCERTAINTY = PeakAnalysis(upper=0.0, lower=0.0, omega=0.0, certified=True)
 _BAND_ONLY = "The figure is the peak over the band only, and changes with the band's ends."
 _HIDDEN_POLE = (
@@ -173,7 +178,8 @@ def in_order(
 def _confirmed(closed: Interconnection, figure: PeakAnalysis) -> PeakAnalysis:
     """Solve the D, G bound at the frequency of the peak again, with both solvers.
 
-    With real parameters it is that of the undivided box, which may lie above the figure.
+    With real parameters it is that of the undivided box, which may lie above the figure; if they
+    are repeated so often that an LMI would take seconds, with each repetition on its own.
     """
     matrix, loop = figure.evidence.matrix, closed.loop
     if matrix is None and figure.upper < math.inf:
@@ -185,11 +191,18 @@ def _confirmed(closed: Interconnection, figure: PeakAnalysis) -> PeakAnalysis:
     if matrix is None or not np.isfinite(matrix).all():
         return figure
     blocks = closed.generalized_plant.blocks
+    if figure.evidence.matrix is None and structure_of(blocks).unknowns > _MOST_UNKNOWNS:
+        blocks = tuple(
+            one for b in blocks for one in ([b] if isinstance(b, Full) else [type(b)(1)] * b.rows)
+        )
     fast, lmi = (mu(matrix, blocks, solver, lower=False, jobs=1) for solver in ("fast", "lmi"))
-    agrees = bool(abs(fast.upper - lmi.upper) <= _AGREEMENT * max(figure.upper, lmi.upper))
-    other = None if lmi.failed and not agrees else lmi.upper
-    figure = figure.but(confirmation=Confirmation(fast=fast.upper, lmi=other, agrees=agrees))
+    # With real blocks mu can be a spike, which a solver may slip off by the rounding of M.
+    least = figure.lower * (figure.evidence.matrix is None and is_undivided_exact(loop, Question()))
+    first, second = max(fast.upper, least), max(lmi.upper, least)
+    agrees = bool(abs(first - second) <= _AGREEMENT * max(figure.upper, second))
+    other = None if lmi.failed and not agrees else second
+    figure = figure.but(confirmation=Confirmation(fast=first, lmi=other, agrees=agrees))
     if agrees:
         return figure
     outcome = "fails" if other is None else f"gives {other:.7g}"
-    return figure.but(f"At the peak, fast gives {fast.upper:.7g} but lmi {outcome}.")
+    return figure.but(f"At the peak, fast gives {first:.7g} but lmi {outcome}.")

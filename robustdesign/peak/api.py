@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from numbers import Real as RealNumber
 from typing import Any
 
@@ -80,18 +81,20 @@ def mu_peak(
     tolerance = _number(tolerance, "tolerance", _SMALLEST_TOLERANCE, 1.0)
     gap = None if gap is None else _number(gap, "gap", _SMALLEST_GAP, 1.0)
     band, poles = _warped(_checked_band(band), dt), np.linalg.eigvals(system.a).astype(complex)
+    undivided = partial(
+        interval_peak,
+        Response([ContinuousFactor(system)], system.response),
+        structure.blocks,
+        features=poles,
+        band=band,
+        tolerance=min(tolerance, gap or 1.0),
+        solver=solver,
+        jobs=jobs,
+    )
     if gap and structure.has_real:
-        peak = divided_peak(system, structure, poles, band, gap)
+        peak = divided_peak(system, structure, poles, band, gap, undivided)
     else:
-        peak = interval_peak(
-            Response([ContinuousFactor(system)], system.response),
-            structure.blocks,
-            features=poles,
-            band=band,
-            tolerance=min(tolerance, gap or 1.0),
-            solver=solver,
-            jobs=jobs,
-        )
+        peak = undivided()
     notes = [*peak.notes, *coefficient_notes(sys, dt)]
     if gap and not structure.has_real and peak.lower < peak.upper * (1 - gap):
         notes.append(f"the gap of {gap:.2%} was not reached: only real blocks can be divided")

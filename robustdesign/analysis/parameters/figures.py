@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -18,13 +19,17 @@ from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Requirement
 from robustdesign.peak.boxes import Question, divide_box
 from robustdesign.peak.boxes.crossings import corner_rays
+from robustdesign.peak.boxes.model import solve_work
 from robustdesign.peak.boxes.search import WORK
 from robustdesign.ssv import Real, mu
+from robustdesign.ssv.blocks import structure_of
 
 # Effort only.
 _FEW_PARAMETERS = 4
 _GAP_OF_FEW, _GAP_OF_MANY = 0.01, 0.05
 _BISECTIONS = 7
+# The work for each decade of a curve, and the fewest points a decade.
+_CURVE_WORK, _LEAST_DENSITY = 2e4, 6
 
 
 def has_real_blocks(generalized: GeneralizedPlant) -> bool:
@@ -63,7 +68,14 @@ class BoxFigure:
         built = loop_model(loop, requirement, self._space, band)
         self._model, self._parts = built.model, built.parts
         gap = _GAP_OF_FEW if len(self._space.names) <= _FEW_PARAMETERS else _GAP_OF_MANY
-        self._found = found = divide_box(built.model, question, gap, 1.0 if built.jumps else WORK)
+
+        @cache
+        def whole() -> float:
+            peak = undivided() if is_undivided_exact(loop, question) else None
+            return peak.upper if peak is not None and peak.certified else math.inf
+
+        work = 1.0 if built.jumps else WORK
+        self._found = found = divide_box(built.model, question, gap, work, whole)
         upper, cause = (math.inf, built.unproved) if built.jumps else (found.upper, found.shortfall)
         omega = band[0] if found.worst is None else found.worst.place
         peak = PeakAnalysis(upper=upper, lower=found.lower, omega=omega, certified=upper < math.inf)
@@ -71,11 +83,8 @@ class BoxFigure:
             if peak.certified:
                 peak = peak.but(upper=upper * built.allowance())
         except NoProof as error:
-            peak = peak.unproved(error)
-        if (cause or not peak.certified) and is_undivided_exact(loop, question):
-            whole = undivided()
-            if whole.certified and (whole.upper < peak.upper or not peak.certified):
-                peak = peak.but(upper=max(whole.upper, peak.lower), certified=True, notes=())
+            proved = whole() < math.inf
+            peak = peak.but(upper=max(whole(), peak.lower)) if proved else peak.unproved(error)
         if peak.upper == math.inf:
             peak = peak.but(f"No upper bound could be proved, because {cause}.")
         elif cause and peak.lower < peak.upper * (1 - gap):
@@ -111,8 +120,10 @@ class BoxFigure:
         """Return bounds on mu over the band: the upper is the undivided box's, up to the peak."""
         loop, peak = self._loop, self.peak
         inside = 0 < peak.omega < math.inf and peak.lower > 0
-        omega = np.union1d(loop.grid(loop.density), [peak.omega] * inside)
         closed = loop.closed(self._requirement)
+        cost = solve_work(structure_of(closed.generalized_plant.blocks))
+        density = min(loop.density, max(_CURVE_WORK / cost, _LEAST_DENSITY))
+        omega = np.union1d(loop.grid(density), [peak.omega] * inside)
         upper = np.full(len(omega), peak.upper)
         if not closed.generalized_plant.is_sampled_data:
             matrices = closed.response(omega)

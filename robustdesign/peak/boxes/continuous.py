@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +31,12 @@ from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
 from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
 from robustdesign.ssv.blocks import Block, BlockStructure, Complex, Real, structure_of
 from robustdesign.ssv.engine import mu
+from robustdesign.systems.matrices.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only: each chooses among tests that are all sound.
+_NARROW = 1.2
+_STILL = 0.7
 _WIDEST_ARC = 2.5
 _NEAR_MISS = 1.02
 # With more fixed delays than this, they are bounded element by element at infinity.
@@ -69,8 +74,14 @@ class Series(NamedTuple):
         return Enclosure(terms, np.tensordot(bends, np.abs(self.terms), 1))
 
 
-def enclose_response(system: LinearSystem, low: RealArray, high: RealArray) -> Enclosure:
-    """Enclose a frequency response on intervals, which are all finite or all reach infinity."""
+def enclose_response(
+    system: LinearSystem, low: RealArray, high: RealArray, matrices: Any = None
+) -> Enclosure:
+    """Enclose a frequency response on intervals, which are all finite or all reach infinity.
+
+    `matrices` may give the system's a, b, c and d in other coordinates.
+    """
+    a, b, c, d = matrices or system.matrices
     n, (p, m), late = system.n_states, system.shape, len(system.delays)
     low, high, ones = low[:, None, None], high[:, None, None], np.ones((1, 1, n))
     # Each state and each delay has the equation ``bottom w = top z``.
@@ -87,7 +98,7 @@ def enclose_response(system: LinearSystem, low: RealArray, high: RealArray) -> E
     bottom = joined([bottom, np.ones((1, 1, late + p))], -1)
     top = joined([top, lags, np.ones((1, 1, p))], -1)
     top = top.mT
-    whole = np.block([[system.a, system.b], [system.c, system.d]])
+    whole = np.block([[a, b], [c, d]])
     whole = whole[np.r_[:n, n + p : n + p + late, n : n + p]]
     # The outputs are unknowns too, so that what cancels in them cancels in their enclosure.
     inner = np.pad(whole[:, np.r_[:n, n + m : n + m + late]], ((0, 0), (0, p)))
@@ -119,7 +130,7 @@ class ContinuousModel:
         self._nominal = np.array([delay.nominal for delay in box.delays])
         self._open = len(system.delays) if len(system.delays) <= _MOST_DELAY_BLOCKS else 0
         self._enclosed: dict[bool, dict[Any, Enclosure]] = {False: {}, True: {}}
-        self.work = 0.0
+        self.work, self._is_stiff = 0.0, False
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:
         """Return the logarithm of ``det(I - M Delta)``, cleared of the fractions in Delta."""
@@ -248,11 +259,13 @@ class ContinuousModel:
         if rough:
             shares[:, box.count :] = 0
         shares = box.by_parameter(shares, low, high) * (low < high)
+        moving = (weights * (matrices.sway + matrices.radius)).sum(axis=(1, 2))
         # Where the centre itself fails, no narrower interval of frequency can help.
         by_parameter = centre >= 1
         if rough:  # Unless the cause is a disc, or an endless cell's centre at a finite frequency.
-            moving = (weights * (matrices.sway + matrices.radius)).sum(axis=(1, 2))
             by_parameter &= moving < 0.2 * shares.max(axis=1)
+        # Where M hardly moves, the box needs a G so large that any error at all defeats it.
+        by_parameter |= moving < _STILL * shares.max(axis=1)
         return np.asarray((1 + shares.argmax(axis=1)) * (by_parameter & shares.any(axis=1)))
 
     def _arcs(
@@ -281,14 +294,36 @@ class ContinuousModel:
             _keep(enclosed, missing[near], series.enclosure(*missing[near].T))
             missing = missing[~near]
         if len(missing):
-            system = self._opened() if rough else self._system
+            system = self._opened if rough else self._system
             order = system.n_states + len(system.d)
             for part in np.array_split(missing, 1 + len(missing) * order**2 // 2_000_000):
-                _keep(enclosed, part, enclose_response(system, *part.T))
+                _keep(enclosed, part, self._enclosures(system, part))
             self.work += 500 + len(missing) * (10 + 0.2 * order**2 + 0.003 * order**3)
         known = [enclosed[key] for key in keys]
         terms, radius = np.stack([k.terms for k in known], 1), np.array([k.radius for k in known])
         return Enclosure(terms, radius)[which]
+
+    def _enclosures(self, system: LinearSystem, bands: RealArray) -> Enclosure:
+        """Enclose a response, in triangular coordinates wherever its own do badly.
+
+        Under a fast lead the states cancel each other by many orders of magnitude, which bounds
+        on the sizes of entries cannot see.
+        """
+        found = enclose_response(system, *bands.T)
+        radii = np.nan_to_num(found.radius.sum(axis=(1, 2)), nan=np.inf)
+        narrow = bands[:, 1] < _NARROW * bands[:, 0]
+        loose = np.flatnonzero(~(radii <= found.sway.sum(axis=(1, 2))) & (narrow | self._is_stiff))
+        if len(loose) and system.n_states:
+            other = enclose_response(system, *bands[loose].T, _triangular(system))
+            better = other.radius.sum(axis=(1, 2)) < radii[loose] / 2
+            self._is_stiff |= bool(better.any())
+            terms, radius = found.terms.astype(complex), found.radius.copy()
+            terms[:, loose[better]], radius[loose[better]] = (
+                other.terms[:, better],
+                other.radius[better],
+            )
+            return Enclosure(terms, radius)
+        return found
 
     def enclosed_frequencies(self) -> RealArray:
         """Return the middle of each finite interval on which the state space has been enclosed."""
@@ -297,12 +332,18 @@ class ContinuousModel:
         )
         return np.unique(bands[bands[:, 1] < math.inf].mean(axis=1))
 
+    @cached_property
     def _opened(self) -> LinearSystem:
         if not self._open:
             return self._system
         count, (p, q) = len(self.box.owners), self._system.shape
         rows, cols = (np.r_[:count, end : end + self._open, count:end] for end in (p, q))
         return self._system.opened()[rows, cols]
+
+
+@lru_cache(maxsize=8)
+def _triangular(system: LinearSystem) -> Any:
+    return Resolvent(*system.matrices).matrices
 
 
 def _keep(known: dict[Any, Enclosure], bands: RealArray, enclosures: Enclosure) -> None:

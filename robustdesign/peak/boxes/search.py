@@ -23,19 +23,24 @@ hold. So stopping early gives a looser bound, or infinity, but never an unproved
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from robustdesign.common.budget import Budget, out_of_time
 from robustdesign.peak.boxes.cells import Cells
-from robustdesign.peak.boxes.model import BoxModel, Question
+from robustdesign.peak.boxes.model import BoxModel, Question, solve_work
 from robustdesign.peak.boxes.worst_plants import PlantSearch, WorstPlant
+from robustdesign.ssv.blocks import Real, structure_of
 
-# Work is counted in about microseconds of one core.
+# Effort only. Work is counted in about microseconds of one core.
 WORK = 3e6
 # The slack that is aimed for until so much work has been done.
 _SLACKS = ((2e-4, 3e5), (2e-3, 5e5))
+_PATIENCE = 8e5
+_UNDIVIDED_SOLVES = 300
 _WORK_A_ROUND = 1e5
 _NARROWEST = 1e-11
 _HOPELESS = 1e9
@@ -69,21 +74,40 @@ class BoxPeak(NamedTuple):
         return min(self.worst.level, self.upper) if self.worst else 0.0
 
 
-def divide_box(model: BoxModel, question: Question, gap: float, work: float = WORK) -> BoxPeak:
+def divide_box(
+    model: BoxModel,
+    question: Question,
+    gap: float,
+    work: float = WORK,
+    undivided: Callable[[], float] = lambda: math.inf,
+) -> BoxPeak:
     """Bound the answer to `question`, with ``(upper - lower)/upper`` at most `gap` if it can.
 
     The nominal loop must be stable. `work` is the budget, in the counted units of `BoxModel.work`.
+    `undivided` gives a level that is proved without dividing the box. It is asked once the division
+    has cost about as much, and the result is never above it.
     """
     with np.errstate(all="ignore"):  # What overflows has no enclosure, and is divided.
-        return _BoxSearch(model, question, gap, work).run()
+        return _BoxSearch(model, question, gap, work, cache(undivided)).run()
 
 
 class _BoxSearch:
-    def __init__(self, model: BoxModel, question: Question, gap: float, work: float) -> None:
+    def __init__(
+        self,
+        model: BoxModel,
+        question: Question,
+        gap: float,
+        work: float,
+        undivided: Callable[[], float],
+    ) -> None:
         self._model, self._question, self._gap = model, question, gap
-        self._work, self._budget = work, Budget(work)
+        self._work, self._budget, self._undivided = work, Budget(work), undivided
         self._plants, self._least = PlantSearch(model, question), 0.0
         self._slack, self._cause, self._counted = 0.0, "", model.work
+        whole = (*(Real(n) for n in model.box.repeats if n), *model.blocks)
+        self._patience = min(
+            max(_PATIENCE, _UNDIVIDED_SOLVES * solve_work(structure_of(whole))), work
+        )
 
     def run(self) -> BoxPeak:
         box, level = self._model.box, self._level()
@@ -104,9 +128,13 @@ class _BoxSearch:
             if len(cells):
                 level = max(level, self._level())
                 cells = cells.within(*box.corners(self._question.share_at(level)))
-            if self._slack > _HOPELESS:
-                level = math.inf
-                break
+            if len(cells) and self._slack > _HOPELESS:
+                level, self._cause = math.inf, self._cause or "no level could be proved"
+            if len(cells) and (self._work - self._budget.left > self._patience or self._cause):
+                enough = max(level, self._plants.reached / (1 - self._gap))
+                if self._undivided() <= enough:
+                    level = self._undivided()
+                    break
         peak = BoxPeak(level, self._plants.worst(), tested, "")
         if peak.lower >= level * (1 - self._gap):
             return peak

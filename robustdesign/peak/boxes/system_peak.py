@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,7 +22,12 @@ _WORK = 5 * WORK
 
 
 def divided_peak(
-    system: LinearSystem, structure: BlockStructure, poles: ComplexArray, band: Band, gap: float
+    system: LinearSystem,
+    structure: BlockStructure,
+    poles: ComplexArray,
+    band: Band,
+    gap: float,
+    undivided: Callable[[], MuPeak],
 ) -> MuPeak:
     """Bound the peak over `band` of a continuous system with these `poles`."""
     omega = search_grid(poles, band)
@@ -34,7 +40,11 @@ def divided_peak(
     box = ParameterBox((Deviation(),) * len(repeats), (), repeats)
     others = [block for block in structure.blocks if not isinstance(block, Real)]
     model = ContinuousModel(system[rows, cols], box, others, np.union1d(omega[::3], omega[-1]))
-    found = divide_box(model, Question(), gap, _WORK)
+
+    def whole() -> float:
+        return peak.upper if (peak := undivided()).certified else math.inf
+
+    found = divide_box(model, Question(), gap, _WORK, whole)
 
     place, delta, lower = float(omega[0]), None, 0.0
     if found.worst is not None:

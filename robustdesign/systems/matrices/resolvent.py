@@ -32,6 +32,8 @@ class Resolvent:
     ----------
     poles : ndarray
         The eigenvalues of `a`, as the bounds use them.
+    matrices : tuple of ndarray
+        a, b, c and d in the triangular form, which is complex.
     is_accurate : bool
         Whether rounding in the change of basis is far too small to show in the response.
     """
@@ -58,6 +60,7 @@ class Resolvent:
             t[own] = 0 if above is None else above
             t[group, group], b[group], c[:, group] = poles, into @ b[group], c[:, group] @ back
         self.poles: ComplexArray = t.diagonal().copy()
+        self.matrices = t.copy(), b, c, d
         np.fill_diagonal(t, 0)
         # A state's depth is the longest chain that leads to it. Each depth is solved at once.
         depths = np.zeros(len(t), int)
