@@ -92,6 +92,8 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Bound
         inside = (omega > 0) & (omega < math.inf)
         if inside.any():
             values[:, :, inside] = check.direct(omega[inside])
+            if not np.isfinite(values[:, :, inside]).all():
+                raise NoProof("the loop's response is not finite at some frequencies")
         if (omega == 0).any():
             series = closed.expansion(0j)
             near = np.array([1e-12 * series.radius])

@@ -150,8 +150,8 @@ def _diagonal(factor: LinearSystem, powers: np.ndarray) -> LinearSystem:
 class RoundingCheck:
     """The comparison of a state space with M, as it comes straight from the loop's parts.
 
-    It is made on a grid at once, and at the end at every frequency that the proof has used. Both
-    are analytic, and the proof's intervals are short enough for their nodes to fix them.
+    It is made at every frequency that the proof has used. Both are analytic, and the proof's
+    intervals are short enough for their nodes to fix them.
 
     Parameters
     ----------
@@ -162,12 +162,8 @@ class RoundingCheck:
     def __init__(
         self, closed: Interconnection, direct: Evaluate, realized: Evaluate, band: Band
     ) -> None:
-        self._generalized, self._direct, self._realized = closed.generalized_plant, direct, realized
-        self._near_cancellation = closed.near_cancellation(band)
+        self._closed, self._direct, self._realized, self._band = closed, direct, realized, band
         self._used: list[tuple[RealArray, ComplexArray]] = []
-        omega = closed.loop.grid(5, band)
-        self._span, self._level, self._error = (omega[0], omega[-1]), 0.0, 0.0
-        self._compare(direct(omega), realized(omega))
 
     def direct(self, omega: RealArray) -> ComplexArray:
         """Return M from the parts, and keep it for the comparison."""
@@ -176,31 +172,29 @@ class RoundingCheck:
 
     def allowance(self) -> float:
         """Return the factor on the bound that covers the difference, or raise `NoProof`."""
-        if self._near_cancellation:
-            raise NoProof(self._near_cancellation)
-        if self._used:
-            omega, direct = (
-                np.concatenate(part, axis=-1) for part in zip(*self._used, strict=True)
+        if cause := self._closed.near_cancellation(self._band):
+            raise NoProof(cause)
+        grid, generalized = self._closed.loop.grid(5, self._band), self._closed.generalized_plant
+        # The envelope of a delay's ripple is proved on the state space alone.
+        if len(rest := grid[grid > max((omega.max() for omega, _ in self._used), default=0.0)]):
+            self.direct(rest)
+        omega, direct = (np.concatenate(part, axis=-1) for part in zip(*self._used, strict=True))
+        # Beyond the grid both have settled, and a cancelled pole at 0 would only add noise.
+        inside = (omega >= grid[0]) & (omega <= grid[-1])
+        direct, realized = direct[:, :, inside], self._realized(omega[inside])
+        errors = np.abs(direct - realized)
+        apart = ~(errors <= _PLAINLY_EQUAL * np.abs(direct)).all(axis=(0, 1))
+        error = np.inf if apart.any() else 0.0
+        if apart.any() and np.isfinite(errors).all():
+            # The difference counts by what it could do to the peak of mu.
+            sizes = block_sizes(generalized, np.maximum(np.abs(direct), np.abs(realized)))
+            level = float(
+                spectral_radii(sizes[:, :, apart | (np.arange(len(apart)) % 8 == 0)]).max()
             )
-            # Beyond the grid both have settled, and a cancelled pole at 0 would only add noise.
-            inside = (omega >= self._span[0]) & (omega <= self._span[1])
-            omega, direct = omega[inside], direct[:, :, inside]
-            realized = self._realized(omega)
-            apart = ~(np.abs(direct - realized) <= _PLAINLY_EQUAL * np.abs(direct)).all(axis=(0, 1))
-            if apart.any():
-                self._compare(direct[:, :, apart], realized[:, :, apart])
-        return 1 + _BETWEEN_NODES * max(self._error, _PLAINLY_EQUAL)
-
-    def _compare(self, direct: ComplexArray, realized: ComplexArray) -> None:
-        """Measure the difference by what it could do to the peak of mu."""
-        error = np.inf
-        if np.isfinite(direct).all() and np.isfinite(realized).all():
-            sizes = block_sizes(self._generalized, np.maximum(np.abs(direct), np.abs(realized)))
-            self._level = max(self._level, float(spectral_radii(sizes).max()))
-            weights = influence(self._generalized, sizes, self._level)
-            error = float((np.abs(direct - realized) * weights).sum(axis=(0, 1)).max())
+            weights = influence(generalized, sizes[:, :, apart], level)
+            error = float((errors[:, :, apart] * weights).sum(axis=(0, 1)).max())
         if not error <= _AGREEMENT:
             raise NoProof(
                 f"rounding makes the loop's state space differ from its response by {error:.1g}"
             )
-        self._error = max(self._error, error)
+        return 1 + _BETWEEN_NODES * max(error, _PLAINLY_EQUAL)

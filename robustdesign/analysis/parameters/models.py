@@ -132,7 +132,7 @@ def _continuous_model(
 
     def rounding() -> float:
         check = RoundingCheck(closed, direct, whole.response, (edges[0], edges[-1]))
-        check.direct(model.enclosed_frequencies())
+        check.direct(np.union1d(model.enclosed_frequencies(), edges[1:-1]))
         return check.allowance()
 
     return LoopModel(model, channels.parts, unproved, rounding=rounding)

@@ -35,22 +35,19 @@ def find_peak(closed: Interconnection, band: Band, growth: Sequence[Growth] = ()
         return peak_on_data(closed, band, 2 * TOLERANCE)
     try:
         response, delayed, delay, check = closed_response(closed, band)
+        peak = interval_peak(
+            response,
+            blocks,
+            features=loop.features,
+            band=band,
+            tolerance=TOLERANCE,
+            delayed=delayed,
+            delay=delay,
+            solver=loop.solver,
+            jobs=loop.jobs,
+        )
+        return PeakAnalysis.of(peak).but(upper=peak.upper * check.allowance())
     except NoProof as cause:
         grid = search_grid(loop.features, band, _POINTS_A_RADIAN * loop.delay, beyond=1e4)
         peak = searched_peak(closed.limit, blocks, grid, loop.solver, loop.jobs)
-        return PeakAnalysis.of(peak).unproved(cause)
-    peak = interval_peak(
-        response,
-        blocks,
-        features=loop.features,
-        band=band,
-        tolerance=TOLERANCE,
-        delayed=delayed,
-        delay=delay,
-        solver=loop.solver,
-        jobs=loop.jobs,
-    )
-    try:
-        return PeakAnalysis.of(peak).but(upper=peak.upper * check.allowance())
-    except NoProof as cause:
         return PeakAnalysis.of(peak).unproved(cause)

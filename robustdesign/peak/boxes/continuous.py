@@ -36,7 +36,7 @@ from robustdesign.systems.state_space import LinearSystem
 
 # Effort only: each chooses among tests that are all sound.
 _NARROW = 1.2
-_STILL = 0.7
+_STILL, _STILL_IF_REPEATED = 0.02, 0.7
 _WIDEST_ARC = 2.5
 _NEAR_MISS = 1.02
 # With more fixed delays than this, they are bounded element by element at infinity.
@@ -265,7 +265,9 @@ class ContinuousModel:
         if rough:  # Unless the cause is a disc, or an endless cell's centre at a finite frequency.
             by_parameter &= moving < 0.2 * shares.max(axis=1)
         # Where M hardly moves, the box needs a G so large that any error at all defeats it.
-        by_parameter |= moving < _STILL * shares.max(axis=1)
+        # That is the rule for a parameter that is repeated, and rare for one that is not.
+        still = _STILL_IF_REPEATED if max(box.repeats[: box.count]) > 1 else _STILL
+        by_parameter |= moving < still * shares.max(axis=1)
         return np.asarray((1 + shares.argmax(axis=1)) * (by_parameter & shares.any(axis=1)))
 
     def _arcs(
@@ -327,9 +329,7 @@ class ContinuousModel:
 
     def enclosed_frequencies(self) -> RealArray:
         """Return the middle of each finite interval on which the state space has been enclosed."""
-        bands = np.array(
-            [(self.edges[0], self.edges[1]), *self._enclosed[False], *self._enclosed[True]]
-        )
+        bands = np.reshape([*self._enclosed[False], *self._enclosed[True]], (-1, 2))
         return np.unique(bands[bands[:, 1] < math.inf].mean(axis=1))
 
     @cached_property

@@ -39,6 +39,7 @@ from robustdesign.ssv.blocks import Real, structure_of
 WORK = 3e6
 # The slack that is aimed for until so much work has been done.
 _SLACKS = ((2e-4, 3e5), (2e-3, 5e5))
+_LONGEST_PAUSE = 8
 _PATIENCE = 8e5
 _UNDIVIDED_SOLVES = 300
 _WORK_A_ROUND = 1e5
@@ -112,7 +113,7 @@ class _BoxSearch:
     def run(self) -> BoxPeak:
         box, level = self._model.box, self._level()
         cells = Cells.along(self._model.edges, *box.corners(self._question.share_at(level)))
-        batch, tested, rounds = 64, 0, 0
+        batch, tested, rounds, due, pause = 64, 0, 0, 1, 2
         while len(cells):
             now, cells, before = cells[:batch], cells[batch:], self._model.work
             outcome = self._model.test(now, self._question.row_scales(level, self._model.blocks))
@@ -123,7 +124,12 @@ class _BoxSearch:
             failed = np.flatnonzero(~outcome.holds)
             failed = failed[np.argsort(-outcome.excess[failed], kind="stable")]
             if len(failed):
-                self._plants.probe(now[failed], follow=rounds % 3 == 1)
+                # Following crossings is costly, so it grows rarer while it finds nothing.
+                before, follow = self._plants.reached, rounds >= due
+                self._plants.probe(now[failed], follow)
+                if follow:
+                    pause = 3 if self._plants.reached > before else min(2 * pause, _LONGEST_PAUSE)
+                    due = rounds + pause
                 cells = cells + self._divided(now[failed], outcome.axes[failed])
             if len(cells):
                 level = max(level, self._level())
