@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from robustdesign.common.errors import InputError, InputTypeError, RobustDesignError, SolverError
+from robustdesign.common.installation import VERSION
 
 if TYPE_CHECKING:
     from robustdesign.benchmarking import benchmark
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
         tune,
     )
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Complex",
     "Fit",

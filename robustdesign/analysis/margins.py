@@ -22,7 +22,8 @@ from robustdesign.analysis.peaks.over_frequency import find_peak
 from robustdesign.analysis.results import ChannelMargins, ClassicalMargins, DiskMargin, Margins
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.loop.closed_loop import ClosedLoop, Interconnection, MeasuredLoop
-from robustdesign.numerics.stacks import inverse, product
+from robustdesign.loop.generalized_plant import sensitivities
+from robustdesign.numerics.stacks import product
 
 _SECTIONS = np.linspace(0, 1, 17)
 _RIPPLE_POINTS = 4000
@@ -59,10 +60,15 @@ class _LoopGains:
             with np.errstate(all="ignore"):
                 plant = self._generalized.on_grid(omega).plant
                 feedback = self._loop.controller.at(1j * omega).feedback
-                around = product(feedback, plant) if self._at_inputs else product(plant, feedback)
+                first, second = (feedback, plant) if self._at_inputs else (plant, feedback)
+                around = product(first, second)
                 if len(around) > 1:
-                    sensitivity = inverse(np.eye(len(around))[:, :, None] + around)
-                    around = product(around, sensitivity) / sensitivity
+                    own, other = sensitivities(first, second)
+                    # T is found through the smaller of the two, which has kept its digits.
+                    if len(own) > len(other):
+                        around = product(first, product(other, second)) / own
+                    else:
+                        around = product(around, own) / own
             self._known[key] = around.diagonal().T
         return self._known[key][channel]
 

@@ -13,6 +13,7 @@ import robustdesign as rd
 from robustdesign.cli.fit import fit
 from robustdesign.common.errors import InputError, InputTypeError, RobustDesignError, in_file
 from robustdesign.common.files import output_folder
+from robustdesign.common.installation import VERSION
 from robustdesign.common.names import printable
 
 NOT_FINISHED, BAD_INPUT = 1, 2
@@ -47,7 +48,7 @@ Details = Annotated[
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"robustdesign {rd.__version__}")
+        print(f"robustdesign {VERSION}")
         raise typer.Exit
 
 

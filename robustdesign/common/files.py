@@ -69,14 +69,30 @@ def output_folder(out: Path | None, source: str) -> Path:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Replace `path` in one step, so that a killed run leaves the old file or the new one."""
+    """Replace `path` in one step, so that a killed run leaves the old file or the new one.
+
+    What such a run had half written is removed by the next write to the same folder.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
+    for left in path.parent.glob(f".{'[0-9a-f]' * 32}.partial"):
+        # A writer that is alive holds the lock, from just after it has made its file.
+        with suppress(OSError):
+            with left.open("r+b") as file:
+                status = os.fstat(file.fileno())
+                is_dead = (status.st_size or time.time() - status.st_mtime > 1) and try_lock(file)
+            if is_dead:
+                left.unlink()
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
+            try_lock(file)
+            file.seek(0)
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
+            if sys.platform != "win32":  # Windows cannot rename a file that is open.
+                partial.replace(path)
+                return
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

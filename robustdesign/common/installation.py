@@ -1,8 +1,10 @@
-"""Which code this is, so that two machines can tell whether they run the same."""
+"""The version, and which code this is, so that two machines can tell whether they run the same."""
 
 import hashlib
 from functools import cache
 from pathlib import Path
+
+VERSION = "0.1.0"
 
 
 @cache

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
 
 import numpy as np
 
+from robustdesign.common.installation import VERSION
 from robustdesign.fitting import diagnosis
 from robustdesign.fitting.loads import LoadTest
 from robustdesign.fitting.records.runs import Run
@@ -72,7 +72,7 @@ def assemble(runs: Sequence[Run], loads: Sequence[LoadTest], unit: str, floor: f
         elements=elements,
         runs={name: by_name[name] for name in order},
         loads={f"load_{order[load.runs[0].name]}": _load(load) for load in loads if len(loads) > 1},
-        version=version("robustdesign"),
+        version=VERSION,
     )
     return fit.model_copy(update={"study": write_study(fit, loads)}) if nominal.plan.loops else fit
 

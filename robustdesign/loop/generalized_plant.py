@@ -17,7 +17,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from robustdesign.controllers import Gains
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import adjoint, apply, inverse, product
 from robustdesign.peak.intervals.enclosure import ColumnWeights
+from robustdesign.plants.lft.normalized import ParameterLft
 from robustdesign.ssv import Block
 from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.measured.system import sampled_data
@@ -97,6 +98,8 @@ class GeneralizedPlant:
         For each row and each column of the performance block: its kind and its name.
     column_weights : ColumnWeights or None
         Further factors on the columns of M, known on the axis only: the sizes of the aliases.
+    lft : ParameterLft or None
+        The form that the blocks of the parameters come from, if Delta has any.
     """
 
     open_loop: LinearSystem
@@ -108,6 +111,7 @@ class GeneralizedPlant:
     dt: float
     signals: tuple[tuple[tuple[str, str], ...], tuple[tuple[str, str], ...]] = ((), ())
     column_weights: ColumnWeights | None = None
+    lft: ParameterLft | None = None
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -308,8 +312,7 @@ class OpenLoopResponse:
     def matrix(self, gains: Gains) -> ComplexArray:
         """Return M, as ``(rows, columns, frequencies)``; not finite on a closed-loop pole."""
         with np.errstate(all="ignore"):
-            _, error, added = self._close(gains)
-            effort = product(gains.feedback, error) + added
+            _, error, effort = self._close(gains)
             return self.constant + product(self.readout, np.concatenate([effort, error]))
 
     def pull_back(self, gains: Gains, slope: ComplexArray) -> Gains:
@@ -337,19 +340,47 @@ class OpenLoopResponse:
             None if gains.feedforward is None else along(self.disturbances),
         )
 
-    def _close(self, gains: Gains) -> tuple[ComplexArray, ComplexArray, ComplexArray | float]:
-        """Return S, e and f."""
-        identity = np.eye(len(self.plant))[:, :, None]
-        sensitivity = inverse(identity + product(self.plant, gains.feedback))
+    def _close(self, gains: Gains) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        """Return S, e and u."""
         terms = []
         if gains.setpoint is not None:
             terms.append(product(gains.setpoint - gains.feedback, self.setpoints))
         if gains.feedforward is not None:
             terms.append(product(gains.feedforward, self.disturbances))
-        if not terms:
-            return sensitivity, product(sensitivity, self.demand), 0.0
-        added = sum(terms[1:], terms[0])
-        return sensitivity, product(sensitivity, self.demand - product(self.plant, added)), added
+        added: Any = reduce(add, terms) if terms else 0.0
+        demand = self.demand - product(self.plant, added) if terms else self.demand
+        if len(self.plant) > len(gains.feedback):
+            sensitivity, at_inputs = sensitivities(self.plant, gains.feedback)
+            effort = product(at_inputs, product(gains.feedback, self.demand) + added)
+            return sensitivity, product(sensitivity, demand), effort
+        sensitivity = _return_inverse(product(self.plant, gains.feedback))
+        error = product(sensitivity, demand)
+        return sensitivity, error, product(gains.feedback, error) + added
+
+
+def sensitivities(plant: ComplexArray, feedback: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """Return ``(I + G K)^-1`` and ``(I + K G)^-1``, inverting only the smaller.
+
+    The larger product is singular, so under a high gain rounding would lose the I beside it.
+    """
+    if len(plant) < len(feedback):
+        return sensitivities(feedback, plant)[::-1]
+    at_inputs = _return_inverse(product(feedback, plant))
+    if len(plant) == len(feedback):
+        return _return_inverse(product(plant, feedback)), at_inputs
+    at_outputs = np.eye(len(plant))[:, :, None] - product(plant, product(at_inputs, feedback))
+    for k in range(len(plant)):
+        # A small diagonal entry has lost its digits. It is 1/(1 + L), with the other loops closed.
+        small, others = np.abs(at_outputs[k, k]) < 1e-3, np.arange(len(plant)) != k
+        if small.any():
+            g, c = plant[:, :, small], feedback[:, :, small]
+            rest = _return_inverse(product(c[:, others], g[others]))
+            at_outputs[k, k, small] = 1 / (1 + product(g[[k]], product(rest, c[:, [k]]))[0, 0])
+    return at_outputs, at_inputs
+
+
+def _return_inverse(loop: ComplexArray) -> ComplexArray:
+    return inverse(np.eye(len(loop))[:, :, None] + loop)
 
 
 def value_at(system: LinearSystem, s: ComplexArray) -> ComplexArray:

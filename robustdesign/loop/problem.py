@@ -12,7 +12,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal, Protocol, Self
@@ -90,6 +89,10 @@ class Requirement:
         """Return P, as a controller with sample time `dt` sees it."""
         return self.problem.generalized_plant(self.kind, self.name, dt)
 
+    def wired_on(self, lft: ParameterLft, dt: float) -> GeneralizedPlant:
+        """Return P on another LFT of the same parameters."""
+        return self.problem._wire(self.kind, self.name, dt, lft)
+
     def on(self, problem: Problem) -> Requirement:
         """Return the same requirement of another problem: another plant, or fixed parameters."""
         return replace(self, problem=problem)
@@ -156,8 +159,10 @@ class Problem(ABC):
         """The nominal plant, and then every weight."""
 
     @abstractmethod
-    def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
-        """Build the generalised plant of one requirement."""
+    def _wire(
+        self, kind: RequirementKind, name: str, dt: float, lft: ParameterLft
+    ) -> GeneralizedPlant:
+        """Build the generalised plant of one requirement, with the parameters of `lft`."""
 
     @abstractmethod
     def perturbed(
@@ -271,7 +276,7 @@ class Problem(ABC):
             return self.wired_as.generalized_plant(kind, name, dt)
         key = kind, name, sample_time(self.open_loop, dt)
         if key not in self._built:
-            wired, data = self._wire(*key), self.plant.data
+            wired, data = self._wire(*key, self.lft), self.plant.data
             self._built[key] = wired if data is None else GeneralizedData.of(wired, data)
         return self._built[key]
 
@@ -289,12 +294,6 @@ class Problem(ABC):
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         """Return the problem with these values, the others nominal, and none of them uncertain."""
         return self.with_plant(self.plant.with_parameters(values))
-
-    def with_lft(self, lft: ParameterLft) -> Self:
-        """Return the problem wired on another LFT of the same nominal plant."""
-        plant = copy(self.plant)
-        vars(plant).update(lft=lft, loop=self.plant.loop)
-        return self.with_plant(plant)
 
     def with_band(self, band: tuple[float, float]) -> Self:
         """Return the problem over another band. The two share their generalised plants."""

@@ -25,6 +25,7 @@ from robustdesign.loop.standard_blocks import (
 )
 from robustdesign.loop.standard_wiring import PEAK_OUTPUTS, wire, wire_unweighted
 from robustdesign.numerics.stacks import product
+from robustdesign.plants.lft.normalized import ParameterLft
 from robustdesign.systems.measured.system import MeasuredSystem, OpenLoop
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, poles_of, vstack
 
@@ -64,7 +65,9 @@ class StandardLoop(Problem):
         alone = self.with_plant(self.plant)
         return replace(alone, performances={name: performance}, gain_levels={})
 
-    def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+    def _wire(
+        self, kind: RequirementKind, name: str, dt: float, lft: ParameterLft
+    ) -> GeneralizedPlant:
         if kind == "load_error":
             unit = LinearSystem.identity(len(self.plant.controlled))
             plain = Performance({"error": unit}, load_kinds(self.plant))
@@ -79,7 +82,7 @@ class StandardLoop(Problem):
             self.plant,
             dt,
             self.dynamics if robust else (),
-            self.lft if robust else None,
+            lft if robust else None,
             performance,
         )
 

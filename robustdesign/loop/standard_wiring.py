@@ -148,6 +148,7 @@ def wire(
         left=block_diagonal([LinearSystem.identity(p - len(rows)), *aim.outputs.values()]),
         right=block_diagonal([*weights, *filters]),
         dt=dt,
+        lft=lft,
         signals=(rows, tuple((k.replace("outer_loads", "inputs"), name) for k, name in columns)),
     )
 

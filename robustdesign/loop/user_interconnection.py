@@ -33,6 +33,7 @@ from robustdesign.loop.problem import Problem, RequirementKind
 from robustdesign.loop.standard_wiring import wire_unweighted
 from robustdesign.numerics.spectra import unmatched
 from robustdesign.plants.assembly import plant_from_matrices
+from robustdesign.plants.lft.normalized import ParameterLft
 from robustdesign.plants.plant import Plant
 from robustdesign.ssv import Block, Full
 from robustdesign.systems.operations.connections import has_delayed_loop
@@ -171,16 +172,18 @@ class UserInterconnection(Problem):
             not ports[0] or keeps_its_poles(self.plant, self.design_plant.loop, *ports)
         )
 
-    def _wire(self, kind: RequirementKind, name: str, dt: float) -> GeneralizedPlant:
+    def _wire(
+        self, kind: RequirementKind, name: str, dt: float, lft: ParameterLft
+    ) -> GeneralizedPlant:
         if kind in ("peaks", "disk"):
             return wire_unweighted(self.design_plant, kind, name, dt)
         system, parts, extra = self._whole, [], 0
         rows: list[int] = []
         columns: list[int] = []
         if kind != "np":
-            system = self._exact(self.lft.system)
-            extra = sum(block.rows for block in self.lft.blocks)
-            scalars = zip(self.lft.names, self.lft.blocks, strict=True)
+            system = self._exact(lft.system)
+            extra = sum(block.rows for block in lft.blocks)
+            scalars = zip(lft.names, lft.blocks, strict=True)
             parts += [NamedBlock("parameter", each, each, block) for each, block in scalars]
             parts += [part for dynamic in self.dynamics for part in dynamic.parts()]
             rows, columns = [*self.rows.uncertainty], [*self.columns.uncertainty]
@@ -203,7 +206,9 @@ class UserInterconnection(Problem):
             tuple(("w", self.plant.inputs[j]) for j in w),
         )
         left, right, loop = LinearSystem.identity(p), LinearSystem.identity(q), self.open_loop
-        return GeneralizedPlant(loop, loop, tuple(parts), wiring, left, right, dt, signals)
+        return GeneralizedPlant(
+            loop, loop, tuple(parts), wiring, left, right, dt, signals, lft=lft if extra else None
+        )
 
     def perturbed(
         self, values: Mapping[str, float], deltas: Mapping[str, LinearSystem]

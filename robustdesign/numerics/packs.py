@@ -5,7 +5,7 @@ compiled code steps along a row by `REALS` or `COMPLEXES` entries, with `load` a
 can be added and subtracted, and multiplied by a number from the left.
 
 The functions below define what each operation means, for a pack of one entry: a plain number.
-They are also what runs if numba lacks a name that `vector_code` needs.
+They are also what runs if numba lacks a name that `vector_code` needs, or compiles nothing.
 """
 
 from __future__ import annotations
@@ -16,9 +16,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robustdesign.numerics.compilation.jit import jit_in_place
+from robustdesign.numerics.compilation.jit import IS_INTERPRETED, jit_in_place
 
 try:
+    if IS_INTERPRETED:
+        raise ImportError("Python has no vector instructions")
     from robustdesign.numerics.compilation import vector_code
 except (ImportError, AttributeError):
     REALS = COMPLEXES = 1
@@ -43,9 +45,9 @@ def padded(count: int, width: int = COMPLEXES) -> int:
 def work_array(*shape: int, real: bool = False) -> NDArray[Any]:
     """Return zeros whose rows start on a pack's boundary and are padded to whole packs.
 
-    Real rows hold an even number of packs.
+    Real rows hold an even number of packs, and a multiple of four numbers.
     """
-    shape = (*shape[:-1], padded(shape[-1], 2 * REALS if real else COMPLEXES))
+    shape = (*shape[:-1], padded(shape[-1], max(2 * REALS, 4) if real else COMPLEXES))
     dtype = np.dtype(np.float64 if real else np.complex128)
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _CACHE_LINE)

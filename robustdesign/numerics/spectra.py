@@ -17,9 +17,13 @@ from robustdesign.numerics.triangular import LARGE, kept_eigenvalues
 
 Indices = NDArray[np.intp]
 
+# Soundness: a mode this near the stability limit, relative to its block, is put on the limit.
 _ROUNDING = 50 * np.finfo(float).eps
 _LONGEST_CHAIN = 6
+# Two computations of one mode, or of one zero, agree to these shares.
 _SAME_MODE = 1e-6
+_SAME_ZERO = 1e-4
+# Effort only.
 _NOISE = 1e-13
 
 
@@ -169,25 +173,40 @@ def equilibrated(
 def invariant_zeros(
     a: RealArray, b: RealArray, c: RealArray, d: RealArray, dt: float = 0.0
 ) -> ComplexArray:
-    """Return the finite invariant zeros (Emami-Naeini and Van Dooren, 1982; SLICOT AB08ND)."""
-    import ctrlsys
-    from scipy.linalg import eigvals
+    """Return the finite invariant zeros (Emami-Naeini and Van Dooren, 1982; SLICOT AB08ND).
 
+    ctrlsys is relied on for square systems only. Mixing the signals of any other down to a square
+    keeps its zeros and adds some by chance, so it has those that two different mixes share.
+    """
     n, (p, m) = len(a), d.shape
     if 0 in (n, p, m):
         return np.zeros(0, complex)
     whole = equilibrated(a, b, c, d)[0]
-    parts = whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:]
-    copies = (np.array(part, order="F") for part in parts)
-    count, *_, left, right, info = ctrlsys.ab08nd("N", n, m, p, *copies, 1e-13)
-    if info:
-        raise SolverError(f"the zeros could not be computed (AB08ND returned {info})")
-    if count == 0:
-        return np.zeros(0, complex)
-    zeros = eigvals(left[:count, :count], right[:count, :count])
-    zeros = snap(zeros[np.isfinite(zeros)], float(np.linalg.norm(parts[0], 1)), dt)
+    if p == m:
+        zeros = _square_zeros(whole, n, dt)
+    else:
+        tall, mixes = whole if p > m else whole.T, np.random.default_rng(0).normal(size=(2, m, p))
+        mixes = mixes if p > m else mixes.mT
+        zeros, others = (
+            _square_zeros(np.vstack([tall[:n], mix @ tall[n:]]), n, dt) for mix in mixes
+        )
+        gaps = np.abs(zeros[:, None] - others).min(axis=1, initial=np.inf)
+        zeros = zeros[gaps <= _SAME_ZERO * np.abs(zeros - bool(dt))]
     upper = zeros[zeros.imag > 0]
     return np.sort_complex(np.concatenate([zeros[zeros.imag == 0], upper, upper.conj()]))
+
+
+def _square_zeros(whole: RealArray, n: int, dt: float) -> ComplexArray:
+    import ctrlsys
+    from scipy.linalg import eigvals
+
+    parts, size = (whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:]), len(whole) - n
+    copies = (np.array(part, order="F") for part in parts)
+    count, *_, left, right, info = ctrlsys.ab08nd("N", n, size, size, *copies, 1e-13)
+    if info:
+        raise SolverError(f"the zeros could not be computed (AB08ND returned {info})")
+    zeros = eigvals(left[:count, :count], right[:count, :count]) if count else np.zeros(0)
+    return snap(zeros[np.isfinite(zeros)], float(np.linalg.norm(parts[0], 1)), dt)
 
 
 def unmatched(modes: ComplexArray, others: ComplexArray) -> ComplexArray:

@@ -11,6 +11,7 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,11 @@ _DISTANCES = (1e-4, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0)
 _DIRECTIONS = 16
 
 
-def fingerprint(setup: Setup, task: Task) -> str:
-    """Digest a task, so that comments, titles and budgets change nothing."""
+def fingerprint(setup: Setup, task: Task) -> list[str]:
+    """Digest a task, so that comments, titles and budgets change nothing.
+
+    A second digest takes unknown objects by their text, as some stored journals do.
+    """
     table, entry = setup.table, setup.table.controllers[task.name]
     stated = [table.plant, table.uncertainty, table.performance, table.frequency]
     stated += [entry.structure, entry.goal]
@@ -39,18 +43,21 @@ def fingerprint(setup: Setup, task: Task) -> str:
         stated += [table.actuators, table.plants, {n: table.scenarios[n] for n in task.scenarios}]
     elif has_others:
         stated.append(table.plants)
-    digest = hashlib.sha256(json.dumps(stated, default=_plain, sort_keys=True).encode())
 
-    tables = list(_tables_in(stated))
+    tables, contents = list(_tables_in(stated)), []
     for file in filter(None, (getattr(each, "file", None) for each in tables)):
-        digest.update((setup.folder / file).read_bytes())
+        contents.append((setup.folder / file).read_bytes())
     if any(_is_python_model(getattr(each, "model", None)) for each in tables):
         others = other_plants(table, setup.folder).values() if has_others else ()
         for plant in (setup.problem.plant, *others):
             if plant.nonlinear is not None:
                 distances = _DISTANCES if task.scenarios else _DISTANCES[:2]
-                digest.update(" ".join(_behaviour(plant.nonlinear, distances)).encode())
-    return digest.hexdigest()
+                contents.append(" ".join(_behaviour(plant.nonlinear, distances)).encode())
+    texts = (
+        json.dumps(stated, default=partial(_plain, by_text=by_text), sort_keys=True)
+        for by_text in (False, True)
+    )
+    return [hashlib.sha256(b"".join([text.encode(), *contents])).hexdigest() for text in texts]
 
 
 def _tables_in(value: Any) -> Iterator[BaseModel]:
@@ -86,7 +93,7 @@ def _rounded(values: Any) -> str:
     return " ".join(f"{value:.11g}" for value in values)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, by_text: bool) -> Any:
     """Return what stands for `value` in JSON: never a default, an address or a made-up name."""
     if isinstance(value, BaseModel):
         return {key: getattr(value, key) for key in value.model_fields_set - {"description"}}
@@ -109,6 +116,8 @@ def _plain(value: Any) -> Any:
         return [type(value).__name__, *fields]
     if hasattr(value, "to_numpy"):
         return value.to_numpy()
+    if not by_text and callable(value):  # A model counts by what it computes, not by its repr.
+        return type(value).__qualname__
     with np.printoptions(threshold=sys.maxsize, precision=17):
         text = str(value)
     return type(value).__qualname__ if " at 0x" in text else text

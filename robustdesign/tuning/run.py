@@ -7,7 +7,6 @@ import numbers
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,7 +36,7 @@ def tune_tasks(
     solver: str = "fast",
     jobs: int | None = None,
     folder: Path | None = None,
-    fingerprints: Mapping[str, str] | None = None,
+    fingerprints: Mapping[str, Sequence[str]] | None = None,
     storage: str | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -61,7 +60,7 @@ def tune_tasks(
         How many processes to use; by default one for each core. A short search starts none.
     folder : Path, optional
         Where the journal is kept. Without it and `storage`, a search cannot resume.
-    fingerprints : mapping of str to str, optional
+    fingerprints : mapping of str to sequence of str, optional
         For each task's name, a text that changes whenever the task does. Trials are kept only
         for a task that has one.
     storage : str, optional
@@ -106,17 +105,15 @@ def tune_tasks(
             evaluator = TrialEvaluator(task, solver)
             journal, notes = None, []
             if store is not None and fingerprints and task.name in fingerprints:
-                identity = {
-                    "study": fingerprints[task.name],
-                    "seed": int(seed),
-                    "solver": parse_solver(solver).key,
-                    "version": version("robustdesign"),
-                }
-                journal = Journal(store, task.name, identity, evaluator.space, task.goal)
+                identities = [
+                    {"study": digest, "seed": int(seed), "solver": parse_solver(solver).key}
+                    for digest in fingerprints[task.name]
+                ]
+                journal = Journal(store, task.name, identities, evaluator.space, task.goal)
                 if journal.holds_other_searches:
                     notes.append(
-                        "Earlier trials of this controller come from another study, seed, solver "
-                        "or version. They were kept, and not used."
+                        "Earlier trials of this controller come from another study, seed or "
+                        "solver. They were kept, and not used."
                     )
 
             def report(search: Search, name: str = task.name) -> None:

@@ -327,7 +327,7 @@ def test_the_tuner_sees_a_dead_time_as_the_analysis_does():
     loop = "exp(-theta*s)/(10s+1)", "2(1+1/(8s))", {"theta": (2, 3, 4.5)}
     aims = {"p": {"weight": "(s/2+0.06)/s"}}
     setup, omega = setup_of(study(*loop, performance=aims)), np.geomspace(0.01, 1, 7)
-    generalized = with_real_delays(setup.problem.rp["p"].generalized_plant(), setup.problem)
+    generalized = with_real_delays(setup.problem.rp["p"].generalized_plant())
     m = generalized.on_grid(omega).matrix(setup.structures["c"].response({}, omega))
     s = 1j * omega
     for e, theta in ((-1, 2), (1, 4.5)):

@@ -89,7 +89,7 @@ def _rewired(
     blocks: list[Block] = [Real(repeats) for repeats in affine.repeats]
     blocks += [Complex(delay.repeats) for delay in affine.delays]
     plain = replace(lft, system=system, blocks=tuple(blocks))
-    return requirement.on(problem.with_lft(plain)).generalized_plant(dt)
+    return requirement.wired_on(plain, dt)
 
 
 def _sorted(generalized: GeneralizedPlant, space: ParameterSpace, in_formulas: int) -> _Sorted:

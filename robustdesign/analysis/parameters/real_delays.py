@@ -15,7 +15,6 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.loop.generalized_plant import GeneralizedPlant, OpenLoopResponse
-from robustdesign.loop.problem import Problem
 from robustdesign.plants.lft.delay_cover import DelayCover
 from robustdesign.ssv import Real
 
@@ -50,9 +49,10 @@ class _RealDelays(GeneralizedPlant):
         return replace(response, constant=constant, demand=demand)
 
 
-def with_real_delays(generalized: GeneralizedPlant, problem: Problem) -> GeneralizedPlant:
+def with_real_delays(generalized: GeneralizedPlant) -> GeneralizedPlant:
     """Return P with a real block for each uncertain delay; it serves only `on_grid`."""
-    sources = dict(zip(problem.lft.names, problem.lft.sources, strict=True))
+    lft = generalized.lft
+    sources = dict(zip(lft.names, lft.sources, strict=True)) if lft else {}
     parts, covers = list(generalized.parts), []
     for number, part in enumerate(generalized.parts):
         if part.kind == "parameter" and isinstance(cover := sources.get(part.name), DelayCover):

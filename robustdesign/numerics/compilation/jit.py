@@ -12,8 +12,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Under NUMBA_DISABLE_JIT the kernels run as plain Python: slowly, and with the same results.
+IS_INTERPRETED = bool(getattr(numba.config, "DISABLE_JIT", False))
 
 # Reordering sums lets loops vectorise. NaN and Inf keep their meaning: the solvers test for them.
 _OPTIONS: dict[str, Any] = {
@@ -57,6 +61,8 @@ def kernel(function: Function) -> Function:
 
     It runs without the GIL, and cannot allocate or return arrays.
     """
+    if IS_INTERPRETED:
+        return np.errstate(all="ignore")(function)
     compiled: Any = numba.njit(**_OPTIONS)(function)
     if _HAS_OWN_CACHE and hasattr(compiled, "_cache"):
         options = {name: sorted(v) if isinstance(v, set) else v for name, v in _OPTIONS.items()}

@@ -1,8 +1,8 @@
 """The disk cache of compiled kernels, built on numba's own.
 
-It adds what numba's lacks. A kernel is compiled again when anything that it calls has changed.
-A read-only installation or a damaged file never stops a run. The wait for the compiler is
-announced, once for each installation.
+It adds what numba's lacks. A kernel is compiled again when anything that it calls has changed,
+and for each kind of processor. A read-only installation or a damaged file never stops a run. The
+wait for the compiler is announced, once for each installation.
 
 Importing this module raises ImportError or AttributeError if numba lacks a name that it uses.
 """
@@ -15,12 +15,14 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cache
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core import caching
 from numba.extending import is_jitted
 
@@ -57,8 +59,20 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
             yield Path(str(sys.modules[value.__module__].__file__)).read_bytes()
 
 
+@cache
+def _processor() -> str:
+    """Name the processor that code is made for: machines that share a folder may differ."""
+    config: Any = numba.config
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot ask this kind of processor.
+        features = ""
+    host = llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    return repr((*host, config.CPU_NAME, config.CPU_FEATURES, bool(config.ENABLE_AVX)))
+
+
 def _fingerprint(function: Callable[..., Any], options: str) -> str:
-    digest = hashlib.sha256(options.encode())
+    digest = hashlib.sha256((options + _processor()).encode())
     digest.update(Path(__file__).with_name("codegen.py").read_bytes())
     for ingredient in _ingredients(function, set()):
         digest.update(ingredient)

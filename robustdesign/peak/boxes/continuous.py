@@ -316,7 +316,7 @@ class ContinuousModel:
         narrow = bands[:, 1] < _NARROW * bands[:, 0]
         loose = np.flatnonzero(~(radii <= found.sway.sum(axis=(1, 2))) & (narrow | self._is_stiff))
         if len(loose) and system.n_states:
-            other = enclose_response(system, *bands[loose].T, _triangular(system))
+            other = enclose_response(system, bands[loose, 0], bands[loose, 1], _triangular(system))
             better = other.radius.sum(axis=(1, 2)) < radii[loose] / 2
             self._is_stiff |= bool(better.any())
             terms, radius = found.terms.astype(complex), found.radius.copy()

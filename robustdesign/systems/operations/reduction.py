@@ -76,10 +76,11 @@ def residualize(system: LinearSystem, order: int) -> LinearSystem:
         )
     if wanted >= stable.n_states:
         return system
-    time, (p, m) = "D" if system.dt else "C", stable.shape
+    # In discrete time, ctrlsys keeps the static gain only with the balancing-free method.
+    (time, method), (p, m) = ("D", "N") if system.dt else ("C", "B"), stable.shape
     parts = _fortran(stable.a, stable.b, stable.c, stable.d)
     a, b, c, d, k, *_, info = ctrlsys.ab09bd(
-        time, "B", "S", "F", stable.n_states, m, p, wanted, *parts, 0.0, 0.0
+        time, method, "S", "F", stable.n_states, m, p, wanted, *parts, 0.0, 0.0
     )
     if info:
         raise SolverError(f"balanced residualisation failed (AB09BD returned {info})")

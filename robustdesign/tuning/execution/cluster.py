@@ -12,14 +12,13 @@ import queue
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator
-from importlib import import_module
 from typing import Any
 
 import cloudpickle
 
 from robustdesign.common.budget import out_of_time
 from robustdesign.common.errors import InputError, RobustDesignError, SolverError
-from robustdesign.common.installation import source_digest
+from robustdesign.common.installation import VERSION, source_digest
 from robustdesign.tuning.execution.jobs import Job
 from robustdesign.tuning.execution.workers import Workers, batches, pack, run_batch
 from robustdesign.tuning.goal import Trial
@@ -45,8 +44,7 @@ class Cluster(Workers):
                 'a scheduler needs Dask: pip install "robustdesign[cluster]"'
             ) from None
         self._address = address
-        self._version = import_module("robustdesign").__version__
-        self._call = _guarded_call(self._version, source_digest())
+        self._call = _guarded_call(VERSION, source_digest())
         try:
             self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, RuntimeError, TypeError, ValueError):
@@ -135,7 +133,7 @@ class Cluster(Workers):
         if complaints:
             raise SolverError(
                 f"{'; '.join(complaints)}. Every worker needs the same packages as this "
-                f'machine: pip install "robustdesign[cluster]=={self._version}"'
+                f'machine: pip install "robustdesign[cluster]=={VERSION}"'
             )
 
     def _check_scheduler(self) -> None:

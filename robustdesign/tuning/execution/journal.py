@@ -7,7 +7,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -26,6 +26,8 @@ from robustdesign.tuning.space import Space
 JOURNAL_NAME = "tuning.journal"
 # Raise it when a trial's fields or the search's course change: old trials are then left alone.
 JOURNAL_FORMAT = 1
+# The one version that went into the names of the studies that it kept.
+_VERSION_IN_KEYS = "0.1.0"
 
 
 class Store:
@@ -47,11 +49,17 @@ class Journal:
     """The finished trials of one search: one Optuna study, named by all that decides its course.
 
     A search with another identity gets another study in the same store, so that old trials
-    are neither reused nor lost.
+    are neither reused nor lost. A new study takes the first of `identities`; the others are
+    those under which an earlier release may have kept the same search.
     """
 
     def __init__(
-        self, store: Store, name: str, identity: Mapping[str, Any], space: Space, goal: Goal
+        self,
+        store: Store,
+        name: str,
+        identities: Sequence[Mapping[str, Any]],
+        space: Space,
+        goal: Goal,
     ) -> None:
         self._store = store
         self._names = space.names
@@ -60,11 +68,13 @@ class Journal:
             name: FloatDistribution(low, high)
             for name, low, high in zip(space.names, space.minima, space.maxima, strict=True)
         }
-        identity = {"format": JOURNAL_FORMAT, "controller": name, **identity}
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
-        study_name = f"{name}-{digest}"
+        known = [{"format": JOURNAL_FORMAT, "controller": name, **each} for each in identities]
+        identity = known[0]
+        known += [each | {"version": _VERSION_IN_KEYS} for each in known]
+        names = [f"{name}-{_digest(each)}" for each in known]
         with store.guarded():
             existing = optuna.get_all_study_names(store.storage)
+            study_name = next((each for each in names if each in existing), names[0])
             self._study = optuna.create_study(
                 storage=store.storage,
                 study_name=study_name,
@@ -94,6 +104,10 @@ class Journal:
         )
         with self._store.guarded():
             self._study.add_trial(frozen)
+
+
+def _digest(identity: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _read_trial(fields: Mapping[str, Any]) -> Trial:

@@ -57,7 +57,7 @@ class TrialEvaluator:
             if quantity.requirement
         }
         self.generalized_plants = {
-            path: with_real_delays(covering_plant(each, self.family_of(path).dt), each.problem)
+            path: with_real_delays(covering_plant(each, self.family_of(path).dt))
             for path, each in self._requirements.items()
         }
         self._inner_loops = {q.part: None for q in task.quantities.values() if q.part}
