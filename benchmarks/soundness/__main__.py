@@ -71,6 +71,10 @@ def main() -> int:
     ]
     if proved:
         rows.append(Row("share of the figures of continuous loops proved", np.mean(proved), 0.98))
+    if decided := [each.decided for each in everything if each.decided is not None]:
+        rows.append(
+            Row("share of the verdicts on resonant data that are given", np.mean(decided), 0.7)
+        )
     print(*rows, sep="\n")
     return int(not all(row.met for row in rows))
 

@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import control
@@ -14,62 +12,29 @@ from scipy.linalg import block_diag
 import robustdesign as rd
 from soundness.loops import LOOPS, Dice, Loop, Values
 from soundness.oracles import complex_mu, grid_around, highest, rightmost_root
+from soundness.outcome import LOOSE, PROVED, SEARCHED, Outcome
 from soundness.systems import constant, diagonal, state_space
+from soundness.traps import TRAPS
 
-FAMILIES = (*LOOPS, "peak")
-# A bound may be below the oracle by the first share if proved, and by the second if sampled.
-_PROVED, _SAMPLED = 1e-6, 1e-3
-_LOOSE = 0.02
+FAMILIES = (*LOOPS, "peak", *TRAPS)
 # A pole this near the axis, per time scale, is too close to call.
 _ON_AXIS = 1e-7
 _ALIASES = np.arange(-60, 61)
-
-
-@dataclass
-class Outcome:
-    """What one case showed: its faults, whether each figure was proved, and their gaps."""
-
-    seconds: float = 0.0
-    is_continuous: bool = True
-    faults: list[str] = field(default_factory=list)
-    proved: list[bool] = field(default_factory=list)
-    gaps: list[float] = field(default_factory=list)
-
-    def require(self, holds: Any, fault: str) -> None:
-        """Note `fault` unless the claim holds."""
-        if not holds:
-            self.faults.append(fault)
-
-    def bound(self, name: str, figure: Any, found: float, exact: bool) -> None:
-        """Judge a figure by a value that is attained, and is the true one if `exact`."""
-        shown = f"{name} is in [{figure.lower:.6g}, {figure.upper:.6g}], the oracle has {found:.6g}"
-        slack = _PROVED if figure.certified else _SAMPLED
-        self.require(figure.upper >= found * (1 - slack), f"bound too low: {shown}")
-        if exact:
-            self.require(figure.lower <= found * (1 + _LOOSE), f"lower bound too high: {shown}")
-            self.require(figure.upper <= found * (1 + _LOOSE), f"bound too loose: {shown}")
 
 
 def run_case(family: str, seed: int) -> Outcome:
     """Draw the case of this seed, analyse it, and judge the result."""
     dice, outcome = Dice(seed), Outcome()
 
-    def timed(work: Callable[[], Any]) -> Any:
-        began = time.process_time()
-        try:
-            return work()
-        except Exception as error:  # Every case is valid, so even a clear refusal is a fault.
-            outcome.faults.append(f"error: {type(error).__name__}: {error}")
-            return None
-        finally:
-            outcome.seconds = time.process_time() - began
-
+    if family in TRAPS:
+        TRAPS[family](dice.rng, outcome)
+        return outcome
     if family == "peak":
-        _judge_peak(dice, outcome, timed)
+        _judge_peak(dice, outcome)
         return outcome
     loop = LOOPS[family](dice)
     outcome.is_continuous = not loop.dt
-    if result := timed(lambda: rd.analyze(rd.Study(**loop.tables), jobs=1)["c"]):
+    if result := outcome.timed(lambda: rd.analyze(rd.Study(**loop.tables), jobs=1)["c"]):
         with np.errstate(all="ignore"):
             Judge(loop, result, outcome, dice).judge()
     return outcome
@@ -175,7 +140,7 @@ class Judge:
     def _plants(self, share: float, count: int) -> Iterator[dict[str, float]]:
         """Yield the corners of this share of the ranges, and `count` more points, most on edges."""
         ranges = self.loop.ranges
-        share = min(share, 10) * (1 - _SAMPLED)
+        share = min(share, 10) * (1 - SEARCHED)
         points = np.sign(self.rng.uniform(-1, 1, (count * bool(ranges), len(ranges))))
         for k, point in enumerate(points):
             point[k % len(point)] = 2 * (k + self.rng.random()) / count - 1
@@ -250,12 +215,12 @@ class Judge:
             # The gain is at most its bound exactly when mu, with the performance so scaled, is 1.
             found = max(self._mu(values, worst, worst.upper) for values in self._plants(1, 4))
             shown = f"worst gain {worst}, scaled by which mu is {found:.6g}"
-            slack = _PROVED if worst.certified else _SAMPLED
+            slack = PROVED if worst.certified else SEARCHED
             outcome.require(found <= 1 + slack, f"bound too low: {shown}")
-            outcome.require(found >= 1 - _LOOSE or not exact, f"bound too loose: {shown}")
+            outcome.require(found >= 1 - LOOSE or not exact, f"bound too loose: {shown}")
 
 
-def _judge_peak(dice: Dice, outcome: Outcome, timed: Callable[..., Any]) -> None:
+def _judge_peak(dice: Dice, outcome: Outcome) -> None:
     """Judge `mu_peak` on a lightly damped system, with real scalars and then full blocks."""
     reals = [dice.one_of(1, 1, 2) for _ in range(dice.one_of(0, 0, 1, 2, 3))]
     fulls = [dice.one_of(1, 1, 2) for _ in range(dice.one_of(0, 1, 2) if reals else 3)]
@@ -268,14 +233,14 @@ def _judge_peak(dice: Dice, outcome: Outcome, timed: Callable[..., Any]) -> None
         dice.rng.normal(size=(size, size)) * dice.one_of(0, 0.2),
     )
     blocks = [*map(rd.Real, reals), *map(rd.Full, fulls)]
-    peak = timed(lambda: rd.mu_peak(control.ss(a, b, c, d), blocks, jobs=1))
+    peak = outcome.timed(lambda: rd.mu_peak(control.ss(a, b, c, d), blocks, jobs=1))
     if peak is None:
         return
     outcome.proved.append(peak.certified)
     system, found = state_space(a, b, c, d), 0.0
     corners = itertools.product((-1, 1), repeat=len(reals))
     for point in (*corners, *dice.rng.uniform(-1, 1, (6 * bool(reals), len(reals)))):
-        gains = np.repeat(point, reals) * (1 - _SAMPLED) / max(peak.upper, 1e-6) if reals else []
+        gains = np.repeat(point, reals) * (1 - SEARCHED) / max(peak.upper, 1e-6) if reals else []
         closed = system.fed_back(constant(np.diag([*gains, *[0.0] * (size - cut)])))
         poles = np.linalg.eigvals(closed.matrices()[0])
         outcome.require(poles.real.max() < 0, f"bound too low: {peak} is unstable at {gains}")

@@ -9,7 +9,6 @@ told from one with a tiny residue without evaluating M near either.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,15 +21,18 @@ _POINTS = 64
 _DEEPEST = 8
 _POWERS = np.arange(-_DEEPEST, 25)
 # A term that moves mu on the circle by less than this, relatively, is left out. That is a proof
-# only if rounding explains it: see `Expansion.is_exact`.
+# only if rounding explains it: see `Expansion.nearly_cancels`.
 _NEGLIGIBLE = 1e-9
 # Soundness: rounding explains a term of up to so many times the noise that it is seen to make.
 _NOISES = 30
-_PLAIN_ROUNDING = 1e-14
+# A term below the first share is rounding without any trial, and one above the second is not.
+_PLAIN_ROUNDING, _PLAIN_POLE = 1e-14, 1e-4
 
 
 class Expansion:
     """The series of M in ``(s - point)/radius``, without the terms that are only rounding.
+
+    `rounded` gives M again, each time with other rounding errors in the loop's matrices.
 
     Attributes
     ----------
@@ -38,6 +40,8 @@ class Expansion:
         For each element, the lowest power in its series.
     level : float
         The size of M on the circle, in the sense of mu.
+    nearly_cancels : bool
+        Whether a pole was left out as negligible, although rounding does not explain it.
     """
 
     def __init__(
@@ -46,33 +50,29 @@ class Expansion:
         generalized: GeneralizedPlant,
         point: complex,
         radius: float,
+        rounded: Iterable[Callable[[ComplexArray], ComplexArray]],
     ) -> None:
         self.point, self.radius, self._generalized = point, radius, generalized
         values, terms, noise = _terms(matrix, point, radius)
         sizes = block_sizes(generalized, np.abs(values).max(axis=2, keepdims=True))
         self.level = float(spectral_radii(sizes)[0])
         effects = np.abs(terms) * influence(generalized, sizes, self.level)
-        self._faint = (effects > _PLAIN_ROUNDING) & (np.abs(terms) > _NOISES * noise)
-        kept = self._faint & (effects > _NEGLIGIBLE)
+        faint = (effects > _PLAIN_ROUNDING) & (np.abs(terms) > _NOISES * noise)
+
+        def is_finite(kept: np.ndarray) -> bool:
+            return _scaling_powers(generalized, _orders(kept)) is not None
+
+        # A faint pole may be only what rounding has made of a cancellation, so that is tried out.
+        if not is_finite(faint) and is_finite(faint & (effects > _PLAIN_POLE)):
+            changes = [np.abs(_terms(other, point, radius)[1] - terms) for other in rounded]
+            faint &= np.abs(terms) > _NOISES * np.max(changes, axis=0)
+        kept = faint & (effects > _NEGLIGIBLE)
         started = np.logical_or.accumulate(kept, axis=2)
-        self._all, self._terms = terms, np.where(started, terms.real if point == 0 else terms, 0)
+        self._terms = np.where(started, terms.real if point == 0 else terms, 0)
         self.orders = _orders(kept)
-
-    def is_exact(self, rounded: Iterable[Callable[[ComplexArray], ComplexArray]]) -> bool:
-        """Whether mu stays finite with every term that rounding does not explain.
-
-        `rounded` gives M again, each time with other rounding errors in the loop's matrices.
-        """
-        faint, noise = self._faint, np.zeros(self._all.shape)
-        for matrix in chain([None], rounded):
-            if matrix is not None:
-                noise = np.maximum(
-                    noise, np.abs(_terms(matrix, self.point, self.radius)[1] - self._all)
-                )
-            orders = np.minimum(self.orders, _orders(faint & (np.abs(self._all) > _NOISES * noise)))
-            if _scaling_powers(self._generalized, orders) is not None:
-                return True
-        return False
+        self.nearly_cancels = (
+            bool((faint != kept).any()) and is_finite(kept) and not is_finite(faint)
+        )
 
     @property
     def has_pole(self) -> bool:

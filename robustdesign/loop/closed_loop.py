@@ -253,20 +253,20 @@ class Interconnection:
             1 / (loop.delay + loop.dt) if loop.delay or loop.dt else np.abs(loop.features).max(),
             math.inf if len(loop.poles) else loop.decay,
         ]
-        series = Expansion(self.at, self.generalized_plant, point, _CIRCLE * min(free))
+        about = partial(Expansion, self.at, self.generalized_plant, point)
+        series = about(_CIRCLE * min(free), self._rounded())
         # A leak in an integrator leaves a pole too faint to show, unless the circle is inside it.
         leaks = np.abs(loop.stated_poles - point)
         leaks = leaks[(leaks > _SAME_POINT * abs(point)) & (leaks < _LEAK * series.radius)]
         if len(leaks):
-            inner = Expansion(self.at, self.generalized_plant, point, _CIRCLE * leaks.min())
+            inner = about(_CIRCLE * leaks.min(), self._rounded())
             return inner if (inner.orders < np.minimum(series.orders, 1)).any() else series
         return series
 
     def near_cancellation(self, band: tuple[float, float]) -> str:
         """Say where in `band` a pole that is taken to cancel does so only nearly, if anywhere."""
         for series in self.expansions:
-            omega, finite = series.point.imag, series.scaling_powers() is not None
-            if finite and band[0] <= omega <= band[1] and not series.is_exact(self._rounded()):
+            if series.nearly_cancels and band[0] <= (omega := series.point.imag) <= band[1]:
                 return (
                     f"a pole at frequency {omega:.4g} cancels only nearly. If it is meant to, "
                     "give the numbers that cancel it in full, or as formulas"

@@ -6,17 +6,20 @@ from soundness.checks import FAMILIES, Judge, Outcome, run_case
 from soundness.loops import LOOPS, Dice
 from soundness.oracles import complex_mu, loop_poles
 from soundness.systems import Element, constant
+from soundness.traps import TRAPS
 
 import robustdesign as rd
 
 # The others take too long to test here.
-QUICK = [family for family in FAMILIES if family not in ("sampled-parameters", "sampled-deadtime")]
+SLOW = ("sampled-parameters", "sampled-deadtime", "polynomials")
+QUICK = [family for family in FAMILIES if family not in SLOW]
 
 
 @pytest.mark.parametrize("family", QUICK)
 def test_no_claim_is_false(family):
     outcome = run_case(family, seed=1)
-    assert outcome.faults == [] and any(outcome.proved)
+    assert outcome.faults == [] and outcome.seconds > 0
+    assert family in TRAPS or any(outcome.proved)
 
 
 def test_the_oracles_give_closed_forms():

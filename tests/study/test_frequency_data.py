@@ -16,6 +16,14 @@ def lag(s):
     return 2 * np.exp(-0.5 * s) / ((4 * s + 1) * (s + 1))
 
 
+def resonance(s):
+    return 9 / ((s + 1) * (s**2 + 0.006 * s + 9))
+
+
+def noisy_resonance(s):
+    return resonance(s) * (1 + 0.02 * np.random.default_rng(0).normal(size=(len(s), 2)) @ [1, 1j])
+
+
 def frd(plant, omega=OMEGA):
     return control.frd(plant(1j * omega), omega)
 
@@ -127,7 +135,7 @@ def test_nyquists_count(plant, stated, K, stable):
         (lag, OMEGA[:60], "3", "end too early"),
         (lag, OMEGA[100:], "1", "start too late"),
         (lambda s: 1 / (s + 1), OMEGA, "1+2560/(s^2+0.032s+160^2)", "end too early"),
-        (lambda s: 9 / ((s + 1) * (s**2 + 0.006 * s + 9)), OMEGA[::8], "0.1", "too coarse"),
+        (noisy_resonance, OMEGA[::8], "0.02", "more points between 2."),
         (lambda s: 1 / (s - 1), OMEGA, "2", "unstable_poles"),
     ],
 )
@@ -135,6 +143,16 @@ def test_data_that_do_not_settle_the_count(plant, omega, K, words):
     problem = make_problem(frd(plant, omega))
     verdict = check_stability(problem.open_loop, on_error(problem, K))
     assert verdict.stable is None and words in verdict.reason
+
+
+@pytest.mark.parametrize("gain", [1.0, 0.2])
+def test_a_resonance_between_the_points_is_found_from_its_flanks(gain):
+    s = control.tf("s")
+    plant = (1 + 3.57 / (s**2 + 0.067 * s + 31.4)) / (s * (0.1 * s + 1))
+    poles = control.feedback(gain * (1 + 0.1 / s) * plant).poles()
+    problem = make_problem(frd(plant, np.geomspace(0.003, 300, 51)), integrators=1)
+    verdict = check_stability(problem.open_loop, on_error(problem, f"{gain}(1+0.1/s)"))
+    assert verdict.stable == (poles.real.max() < 0) == (gain < 1)
 
 
 def test_starting_values_and_model_based_controllers():

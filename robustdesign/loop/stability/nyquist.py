@@ -31,11 +31,13 @@ from robustdesign.systems.frequencies import across_resonances
 from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.state_space import poles_of
 
+# The path runs this far left of the axis, relative to the slowest pole; the next three set effort.
 _STRIP = 1e-6
 _PER_DECADE = 6
 _LARGEST_STEP = 0.5
 _MOST_POINTS = 200_000
-# The data have settled if their phase is within this angle of the asymptote's.
+# Assumptions of the verdict. The data have settled if their phase is within this angle of the
+# asymptote's, and need not have where the loop gain is this high.
 _SETTLED = math.radians(35)
 _HIGH_GAIN = 1.2
 
@@ -53,13 +55,13 @@ def nyquist_stability(data: FrequencyData, controller: Controller) -> Stability:
         locus = _Locus(data, controller, modes, shift)
         if (failure := locus.follow()) is not None:
             return undecided(failure)
-        doubts = locus.doubts()
+        questions = locus.open_questions()
         unstable = poles + data.unstable_poles + data.integrators - round(locus.half_turns())
-    # A search can follow the count and the size of the doubts to a loop that is shown stable.
-    distance = float(data.omega[0] * (abs(unstable) + np.log(list(doubts.values())).sum()))
+    # A search can follow the count and the size of these to a loop that is shown stable.
+    distance = float(data.omega[0] * (abs(unstable) + np.log(list(questions.values())).sum()))
     distance += locus.crossover() if unstable else 0.0
-    if doubts:
-        return undecided(next(iter(doubts)))._replace(distance=distance)
+    if questions:
+        return undecided(next(iter(questions)))._replace(distance=distance)
     if unstable < 0:
         return undecided(
             "the response encircles the critical point more often than the stated poles allow; "
@@ -144,7 +146,7 @@ class _Locus:
             and omega[-1] * self._data.dt > 0.9 * math.pi
         )
 
-    def doubts(self) -> dict[str, float]:
+    def open_questions(self) -> dict[str, float]:
         """Return each reason why the data do not settle the count, and by what factor."""
         data, loop = self._data, product(self._g, self._k)
         shortfall = 0.0
@@ -165,7 +167,8 @@ class _Locus:
         )
         coarse = (
             f"near frequency {max(self._omega[between.argmax()], data.omega[0]):.4g} the data are "
-            "too coarse or too noisy to tell on which side of the critical point the loop passes"
+            "too coarse or too noisy to tell on which side of the critical point the loop passes; "
+            f"{data.more_points(self._omega[between.argmax()])}"
         )
         beyond = 0.0 if self._reaches_nyquist else self._gain_beyond()
         sizes = {late: shortfall, early: beyond, coarse: float(between.max())}

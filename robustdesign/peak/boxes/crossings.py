@@ -21,6 +21,7 @@ from robustdesign.peak.boxes.model import BoxModel
 
 LARGEST_SHARE = 1e6
 
+# Effort only: each crossing is checked on a plant of its own.
 _MOST_CORNERS = 16
 _NUDGE = 1e-7
 _CONVERGED = 1e-9
@@ -142,14 +143,15 @@ def _on_rays(
     omega, shares, found = omega.copy(), shares.copy(), np.full(len(shares), math.inf)
     fixed = np.isin(omega, model.real_ends)
     active, last = np.arange(len(shares)), np.full(len(shares), math.inf)
-    nudges = 1 + _NUDGE * np.eye(3)[:, 1:]
+    nudge, converged = max(_NUDGE, model.noise**0.5), max(_CONVERGED, 10 * model.noise)
+    nudges = 1 + nudge * np.eye(3)[:, 1:]
     for count in range(_STEPS):
         if not len(active):
             break
         deltas = model.box.clipped((shares[active] * nudges[:, 1:])[..., None] * rays[active])
         logs = model.log_characteristic(omega[active] * nudges[:, :1] ** ~fixed[active], deltas)
         value, *beside = np.exp(logs - logs.real.max(axis=0))
-        by_omega, by_share = ((other - value) / _NUDGE for other in beside)
+        by_omega, by_share = ((other - value) / nudge for other in beside)
         # Where the loop is real the frequency stays, and one equation is left.
         by_omega = np.where(fixed[active], 1j * by_share, by_omega)
         area = (by_omega.conj() * by_share).imag
@@ -166,7 +168,7 @@ def _on_rays(
         inside = fixed[active] | (
             (omega[active] >= model.edges[0]) & (omega[active] <= model.edges[-1])
         )
-        done = inside & (size < _CONVERGED)
+        done = inside & (size < converged)
         found[active[done]] = shares[active[done]]
         stalled = (count >= 8) & (ratio > 0.9)
         last[active] = np.where(slow, math.inf, size)

@@ -80,12 +80,15 @@ class BoxModel(Protocol):
         Rising frequencies, from one end of the band to the other, that show the loop's dynamics.
     work : float
         What all calls so far have cost, in about microseconds. It is counted, not timed.
+    noise : float
+        The relative rounding error of its values, where that is large enough to matter.
     """
 
     box: ParameterBox
     blocks: tuple[Block, ...]
     edges: RealArray
     work: float
+    noise: float
 
     @property
     def real_ends(self) -> tuple[float, ...]:

@@ -85,7 +85,7 @@ class SampledModel:
     ) -> None:
         self.box, self.blocks, self.edges = box, tuple(blocks), edges
         self._paths, self._weights, self._dt = paths, SampledWeights(*weights, dt), dt
-        self.work = 0.0
+        self.work = self.noise = 0.0
         self._moving = np.flatnonzero(paths.counts.any(axis=1))
         self._used = np.flatnonzero(box.repeats[: box.count])
         self._variables = 1 + len(self._used) + len(self._moving)

@@ -82,7 +82,7 @@ class FrequencyData:
     def arcs(self) -> Arcs:
         """The course of `flattened` between the points."""
         with np.errstate(all="ignore"):
-            return Arcs(self.omega, self.flattened)
+            return Arcs(self.omega, self.flattened, not self.unstable_poles)
 
     def response(self, omega: ArrayLike, error: complex = 0.0) -> ComplexArray:
         """Return the data, joined by arcs; outside them, the nearest point.
@@ -90,10 +90,8 @@ class FrequencyData:
         An `error` on the unit circle moves it to the edge of what each resonance leaves open.
         """
         omega = np.clip(np.asarray(omega, float).ravel(), self.omega[0], self.omega[-1])
-        values = self.arcs.at(omega)[0]
-        if error:
-            values = values + error * self.arcs.resonance_errors(omega)
-        return np.asarray(values / (1j * omega) ** self.orders[:, :, None])
+        values, _, resonant = self.arcs.at(omega)
+        return np.asarray((values + error * resonant) / (1j * omega) ** self.orders[:, :, None])
 
     def more_points(self, omega: float) -> str:
         """Name the band between the points on either side of `omega`, as a piece of advice."""
