@@ -1,5 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
+import importlib
 import re
 import shlex
 import tomllib
@@ -13,6 +15,8 @@ import robustdesign as rd
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SOURCES = sorted((ROOT / "robustdesign").rglob("*.py"))
+DOCUMENTED = [source for source in SOURCES if "    >>> " in source.read_text("utf-8")]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
@@ -38,3 +42,11 @@ def test_examples(page, tmp_path, monkeypatch):
 def test_links(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("source", DOCUMENTED, ids=lambda path: path.stem)
+def test_docstring_examples(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = ".".join(source.relative_to(ROOT).with_suffix("").parts)
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert outcome.attempted and not outcome.failed

@@ -86,7 +86,7 @@ def fit(
 
     Examples
     --------
-    >>> found = fit("bump_test", inputs="steam valve", outputs="outlet temperature")
+    >>> found = fit("bump_test", inputs="steam", outputs="outlet")
     >>> study = found.to_study()
     """
     roles = {"inputs": inputs, "outputs": outputs, "time": time, "mode": mode}

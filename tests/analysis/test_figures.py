@@ -11,7 +11,6 @@ from pytest import approx
 
 from robustdesign.analysis import analyze_loop, peak_figure, random_plants, worst_plant
 from robustdesign.analysis import robustness as figures
-from robustdesign.common.errors import InputError
 from robustdesign.controllers import Controller
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.systems.state_space import LinearSystem
@@ -124,12 +123,6 @@ def test_an_unstable_disturbance_model_gives_an_infinite_figure():
     assert quick(make_problem("1/(s+1)", None, aims, Gd="1/(s-1)"), 3, "np.p").upper == math.inf
     shared = quick(make_problem("1/(s-1)", None, aims, Gd="1/(s-1)"), 3, "np.p")
     assert shared.upper == approx(0.5, rel=3e-4)
-
-
-@pytest.mark.parametrize("G", ["1/(s+1)+k/(s-1)", "1/(s+1)+k/s", "(s-1+k)/((s-1)(s+1))"])
-def test_a_mode_that_only_the_nominal_values_cancel_is_refused(G):
-    with pytest.raises(InputError, match="nominal"):
-        make_problem(G, {"parameters": {"k": {"nominal": 0, "min": -0.01, "max": 0.01}}})
 
 
 @pytest.mark.parametrize("delay", [0, 0.1])

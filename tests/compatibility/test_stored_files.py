@@ -51,6 +51,11 @@ def test_the_journal_opens_and_loses_no_trial(tmp_path):
     assert journal.read_bytes().startswith((FORMAT_1 / "tuning.journal").read_bytes())
 
 
+def test_a_new_journals_key_holds_no_version(tmp_path):
+    rd.tune(FORMAT_1 / "study.toml", journal=tmp_path, jobs=1)
+    assert rd.__version__ not in (tmp_path / "tuning.journal").read_text("utf-8").splitlines()[1]
+
+
 def test_a_fit_opens_keeps_every_value_and_its_study_loads(tmp_path):
     fit = rd.load_fit(FORMAT_1)
     fit.save(tmp_path / "fit.json")

@@ -111,3 +111,20 @@ def test_mu_imports_no_heavy_library(tmp_path):
         "print({'control', 'cvxpy', 'matplotlib', 'optuna'} & set(sys.modules))"
     )
     assert call(tmp_path, script)[0] == "set()"
+
+
+def test_another_processor_gets_code_of_its_own(install):
+    call(install)
+    kept = set(install.rglob("*.nbi"))
+    assert call(install, NUMBA_CPU_NAME="generic")[0] == "2" and set(install.rglob("*.nbi")) > kept
+
+
+def test_the_solvers_run_without_the_compiler(tmp_path):
+    """For a rank-one matrix u v^T with real entries, mu is the sum of |u_i v_i|."""
+    script = (
+        "import robustdesign as rd\n"
+        "for blocks in [[1, 0], [1, 0]], [[-1, 0], [1, 0]]:\n"
+        "    bounds = rd.mu([[3, 1], [-6, -2]], blocks)\n"
+        "    print(round(bounds.lower, 5), round(bounds.upper, 5))"
+    )
+    assert call(tmp_path, script, NUMBA_DISABLE_JIT=1)[0].split() == ["5.0"] * 4

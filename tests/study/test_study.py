@@ -172,7 +172,7 @@ def test_missing_and_oversized_files(write):
 def test_fingerprint_follows_the_problem_and_nothing_else(write):
     def of(text):
         setup = setup_of(write(text))
-        return fingerprint(setup, setup.tasks()[0])
+        return fingerprint(setup, setup.tasks()[0])[0]
 
     same = FIRST_ORDER.replace("Réacteur", "Other").replace("kept", "") + "[tuning]\ntrials = 9"
     assert of(same) == of(FIRST_ORDER)

@@ -243,3 +243,18 @@ def test_weights():
     assert read_weight([1, "1/(s+1)"], 2).at([1.0])[:, :, 0] == approx(np.diag([1, 0.5]))
     with pytest.raises(InputError, match="3 weights for 2"):
         read_weight([1, 2, 3], 2)
+
+
+def test_discrete_residualisation_keeps_the_steady_gain():
+    b, c = np.random.default_rng(0).normal(size=(2, 5, 2))
+    modes = np.array([0.9, 0.5, 0.3, -0.2, 0.1])
+    reduced = residualize(LinearSystem(np.diag(modes), b, c.T, np.zeros((2, 2)), dt=1.0), 2)
+    assert reduced.n_states == 2 and reduced.response([0.0])[:, :, 0] == approx(
+        c.T / (1 - modes) @ b
+    )
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_tall_or_wide_system_has_only_the_zeros_that_all_elements_share(transposed):
+    system = realized([["(s-2)(s+7)/((s+1)(s+3))"], ["(s-2)/((s+4)(s+1))"], ["(s-2)/(s+5)"]])
+    assert (system.transposed() if transposed else system).zeros() == approx([2])
