@@ -100,7 +100,7 @@ def _figures(loops: list[LoopAnalysis], results: Results) -> str:
         parts.append(f"tolerates {tolerated} of the stated uncertainty ({evidence})")
     for name in loops[0].rp:
         parts.append(f"RP {name} {mu_value(max(loop.rp[name].overall.upper for loop in loops))}")
-    if peaks := [loop.peaks["S"].upper for loop in loops if "S" in loop.peaks]:
+    if peaks := [loop.peaks["S"].overall.upper for loop in loops if "S" in loop.peaks]:
         parts.append(f"peak of S {number(max(peaks), 3)}")
     return sentence("; ".join(parts))
 

@@ -133,7 +133,7 @@ def front_designs(setup: Setup, name: str, front: Pareto, analyze: Analyzer) -> 
 
 def _fragility(loop: LoopAnalysis) -> tuple[float, float]:
     """Order loops by RS, and without uncertainty by the peak of S."""
-    return -loop.tolerated_percent, loop.peaks["S"].upper if "S" in loop.peaks else 0.0
+    return -loop.tolerated_percent, loop.peaks["S"].overall.upper if "S" in loop.peaks else 0.0
 
 
 def _experiment(setup: Setup, name: str, ends: list[JudgedLoop]) -> tuple[str, Scenario | None]:

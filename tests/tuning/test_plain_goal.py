@@ -41,6 +41,16 @@ def test_a_cascade_keeps_its_integral_action_and_the_peak_at_every_break():
     assert found.certified and found.upper == approx(robust.max(), rel=2e-3) and found.upper < 1
 
 
+def test_a_cascade_around_an_integrator_is_tuned():
+    inner = "0.5 exp(-0.3s)/s"
+    results = tuned(
+        SIGNALS | {"G": [[f"{inner}/((10s + 1)(2s + 1))"], [inner]]}, {"type": "cascade"}
+    )
+    values = results["c"].parameters
+    # The starting values that meet the peak have an integral gain of 0.014.
+    assert results.advice.grade == "use" and values["kp1"] / values["ti1"] > 0.1
+
+
 def test_three_element_control_gets_the_mass_balance():
     plant = SIGNALS | {
         "disturbances": ["steam"],

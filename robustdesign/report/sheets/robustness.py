@@ -69,11 +69,11 @@ def margin_sheet(results: Results) -> Sheet:
         "A disk margin is the change of gain (by that factor, up or down) or of phase that all "
         "channels tolerate at once. A signal 'alone' changes while the other loops stay closed."
     )
-    return by_controller("Peaks and margins", columns, [note])
+    return by_controller("Peaks and margins", columns, [f"{note} ~ marks what is not proved."])
 
 
 def _margins(result: ControllerResult) -> dict[str, str]:
-    cells = {f"peak of {key}": number(figure.upper) for key, figure in result.peaks.items()}
+    cells = {f"peak of {key}": number(figure.overall.upper) for key, figure in result.peaks.items()}
     if result.rs is not None:
         cells["S/omega at steady state"] = number(result.low_frequency_sensitivity)
         if result.rs.upper > 0:
@@ -108,4 +108,4 @@ def _margins(result: ControllerResult) -> dict[str, str]:
 def _disk(margin: DiskMargin) -> str:
     # Near its pole at alpha = 2, the gain shows only the tolerance of the peak.
     gain = number(margin.gain, 3) if margin.gain < 1000 else "over 1000"
-    return f"{gain} or {number(margin.phase, 3)}°"
+    return f"{gain} or {number(margin.phase, 3)}°" + " ~" * (not margin.certified)

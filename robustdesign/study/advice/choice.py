@@ -297,7 +297,7 @@ def _robustness(result: ControllerResult, results: Results) -> tuple[str, float]
     loops = result.by_plant.values()
     if results.has_uncertainty:
         return "the widest margin", -min(loop.tolerated_percent for loop in loops)
-    peak = max(loop.peaks["S"].upper if "S" in loop.peaks else math.inf for loop in loops)
+    peak = max(loop.peaks["S"].overall.upper if "S" in loop.peaks else math.inf for loop in loops)
     return f"the lowest peak of S, {number(peak)}", peak
 
 

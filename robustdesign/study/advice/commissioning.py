@@ -94,6 +94,9 @@ class _Check:
                     problem, at_rest_on(self._controller, problem.design_plant), self._valves
                 )
             found = loop.peaks()
+            analysed = (self._result.plants.get(problem.name) or self._result).peaks["S"]
+            if analysed.on_data and len(found) == 1:  # The grid is the data's own points.
+                found = {place: max(peak, analysed.overall.upper) for place, peak in found.items()}
             for place, part in self._family.inner_loops(problem.design_plant).items():
                 found[place] = self._peak_alone(part)
             peaks |= {place: max(peak, peaks.get(place, 0)) for place, peak in found.items()}
