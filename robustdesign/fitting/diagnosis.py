@@ -23,7 +23,7 @@ def diagnoses(load: LoadTest, unit: str) -> Iterator[Diagnosis]:
     """Yield the flaws of the valves and the sensors, feedback, and misfits."""
     first = load.runs[0]
     for k, found in sorted(load.valves.items()):
-        yield from wording.diagnoses(found.valve, first.input_names[k], unit)
+        yield from wording.diagnoses(found, first.input_names[k], unit)
     for output, fit in zip(first.output_names, load.fits, strict=True):
         for k in fit.feedback:
             yield from _feedback(load.runs, k, output)

@@ -15,6 +15,8 @@ from robustdesign.fitting.linear.output_error import regress
 from robustdesign.fitting.output_fit import OutputFit
 from robustdesign.fitting.records.runs import Run
 from robustdesign.fitting.uncertainty.error_bound import ErrorBound
+from robustdesign.fitting.valves.flaws import Backlash
+from robustdesign.fitting.valves.search import ValveFit
 
 # The largest relative errors of the steady gain for which an element counts as each.
 _WELL_KNOWN, _IDENTIFIED = 0.4, 0.75
@@ -43,7 +45,9 @@ def never_moves(runs: Sequence[Run], inputs: Sequence[int]) -> str:
     )
 
 
-def knowledge(runs: Sequence[Run], fit: OutputFit, row: int, input_: int, unit: str) -> Knowledge:
+def knowledge(
+    runs: Sequence[Run], fit: OutputFit, row: int, input_: int, valve: ValveFit | None, unit: str
+) -> Knowledge:
     """Judge the element of the output `row` and an input."""
     name, output = runs[0].input_names[input_], runs[0].output_names[row]
     bound, watched = fit.errors[input_], fit.problem.watched[input_]
@@ -81,7 +85,7 @@ def knowledge(runs: Sequence[Run], fit: OutputFit, row: int, input_: int, unit: 
             return Knowledge(steady < _IDENTIFIED, f"{cause}. For a faster loop, log faster.")
         return Knowledge(
             False,
-            f"{cause}. Either the record is sampled too slowly, or it shows a controller at work "
+            f"{cause}. Either the record is logged too slowly, or it shows a controller at work "
             "and not the process. Make a few single steps, and log faster.",
         )
     unsettled = lasts > watched
@@ -93,6 +97,12 @@ def knowledge(runs: Sequence[Run], fit: OutputFit, row: int, input_: int, unit: 
         and (runs[0].manipulated == 1 or not unsettled)
     )
     identified = for_a_loop or (steady < _IDENTIFIED and not unsettled)
+    if not identified and valve and Backlash.stage in valve.valve.stages and not unsettled:
+        return Knowledge(
+            False,
+            f"No move of {name} is known to have reached the process whole, so the play hides the "
+            "gain. Make two steps the same way, each larger than the play, and then one back.",
+        )
     if unsettled or (steady > _WELL_KNOWN and test.needed > 1.5 * watched):
         return Knowledge(
             identified,

@@ -40,7 +40,7 @@ class LoadTest:
         """Fit runs together."""
         fits, valves = fit_outputs(runs, sample_time, floor)
         known = [
-            [knowledge(runs, fit, row, k, unit) for k in range(len(fit.errors))]
+            [knowledge(runs, fit, row, k, valves.get(k), unit) for k in range(len(fit.errors))]
             for row, fit in enumerate(fits)
         ]
         identified = np.array([[each.identified for each in row] for row in known])

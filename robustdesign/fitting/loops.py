@@ -185,7 +185,12 @@ def _left_out(
     run: Run, loops: Sequence[PlannedLoop], possible: Sequence[tuple[int, int]]
 ) -> list[str]:
     if not loops:
-        return ["The record identifies no loop, so there are no settings, and no study."]
+        outputs = " or ".join(run.output_names[: run.controlled])
+        inputs = " or ".join(run.input_names[: run.manipulated])
+        return [
+            f"The record identifies no loop, since it shows no clear response of {outputs} to "
+            f"{inputs}. So there are no settings, and no study."
+        ]
     kept = {loop.output for loop in loops}
     spare = [k for k in range(run.manipulated) if k not in {loop.input for loop in loops}]
     warnings = []

@@ -14,6 +14,7 @@ from robustdesign.fitting.linear.output_error import Model, OutputError
 from robustdesign.fitting.linear.selection import WEAK, share
 from robustdesign.fitting.records.artifacts import straight_ramps
 from robustdesign.fitting.records.runs import Run
+from robustdesign.fitting.uncertainty.dead_time import possible_dead_times
 from robustdesign.fitting.uncertainty.error_bound import ErrorBound, error_bounds
 from robustdesign.fitting.uncertainty.spectrum import spectral_misfits
 from robustdesign.fitting.uncertainty.spread import own_fits
@@ -112,9 +113,13 @@ class _OutputSearch:
             weighed = estimator.weighed(whole, whole.evaluate(model).residual)
             final = weighed.polish(model.shapes, model.baseline, steps=6)
             model = part.evaluate(final)
+        later = {}
+        for k in self._feedback:
+            middle, later[k] = possible_dead_times(part, model, k)
+            model, final = middle, final if middle is model else whole.evaluate(middle)
         own = own_fits(part, model, estimator)
         setpoints = [run.setpoint_signals() for run in self._runs] if self._feedback else None
         misfits = spectral_misfits(whole, final, setpoints)
-        errors = error_bounds(part, model, estimator, own, valves, misfits, floor)
+        errors = error_bounds(part, model, estimator, own, valves, misfits, later, floor)
         shares = [share(part, model, k) for k in range(len(model.shapes))]
         return OutputFit(whole, final, own, errors, shares, self._feedback)

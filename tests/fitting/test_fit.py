@@ -142,7 +142,7 @@ def test_the_set_holds_each_step_of_a_nonlinear_valve():
     assert least < 0.6 and most > 1.4 and "slope = { min" in fit.study
 
 
-def test_the_doubt_grows_with_the_noise_and_keeps_its_floor():
+def test_the_uncertainty_grows_with_the_noise_and_keeps_its_floor():
     quiet, noisy = (element(fitted(STEP, LAG + noise(ROWS, s, pole=0.9))) for s in (0.001, 1))
     assert quiet.uncertainty.steady.stated == approx(0.1, rel=0.1)
     assert noisy.uncertainty.in_loop.stated > 2 * quiet.uncertainty.in_loop.stated
@@ -189,6 +189,12 @@ def test_what_cannot_be_identified_is_said():
     idle = fitted({"a": STEP, "b": 0 * STEP}, LAG)
     assert idle.gain["y1"] == {"a": approx(2), "b": None} and "b is 0" in idle.warnings[0]
     assert idle.to_study().plant.inputs == ("a",)
+
+
+def test_a_process_faster_than_its_record_has_the_floor_of_one_sample():
+    stated = element(fitted(PULSE, 2 * np.roll(PULSE, 1) + noise(ROWS, 0.05))).uncertainty
+    late = abs(1.1 * np.exp(-1j * stated.loop_frequency) - 1)
+    assert stated.steady.stated < 0.12 and stated.in_loop.stated == approx(late, rel=0.1)
 
 
 def test_a_long_record_is_searched_in_part_and_fitted_whole():

@@ -11,6 +11,10 @@ from pytest import approx
 from study_samples import run_command
 
 import robustdesign as rd
+from robustdesign.fitting.linear.output_error import Form, OutputError, Shape
+from robustdesign.fitting.linear.process_model import HeldInput
+from robustdesign.fitting.linear.trace import Trace
+from robustdesign.fitting.uncertainty.dead_time import possible_dead_times
 
 SETPOINT = steps(900, (100, 4), (300, -4), (500, 4), (700, 0))
 
@@ -23,6 +27,16 @@ def test_an_integrator_in_closed_loop_under_a_wandering_load():
     assert model.integrating and (model.gain, model.delay) == approx((0.05, 6), rel=0.1)
     assert [d.kind for d in fit.diagnoses] == ["feedback"] and not fit.warnings
     assert "set point" not in fit.notes[0] and fit.setpoints == ("r1",)
+
+
+def test_the_true_dead_time_is_found_from_one_that_is_too_short():
+    load = respond(noise(900, 0.5, pole=0.98), [1], [10, 1]) + noise(900, 0.02, 9)
+    u, y = closed_loop(SETPOINT, load, 1, 50, 14, 0.7, 50)
+    command = (HeldInput(np.arange(900.0), u),)
+    problem = OutputError([Trace(np.arange(900.0), y, command, command, np.zeros(1))], 1)
+    model, later = possible_dead_times(problem, problem.solve([Shape(Form(1), 3, 80)], "offset"), 0)
+    assert model.elements[0].effective_delay == approx(14, rel=0.15)
+    assert all(each.delay < 20 for each in later)
 
 
 @pytest.mark.parametrize("words", [("MAN", "Auto"), (1, 0)])

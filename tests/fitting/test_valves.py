@@ -13,7 +13,7 @@ from scipy import signal
 import robustdesign as rd
 from robustdesign.fitting.linear.process_model import HeldInput
 from robustdesign.fitting.linear.trace import Trace
-from robustdesign.fitting.valves.flaws import Curve, RateLimit, Stiction
+from robustdesign.fitting.valves.flaws import CurvedGain, RateLimit, Stiction
 from robustdesign.fitting.valves.valve import Valve
 from robustdesign.plants.formulas.expression import read_matrix
 
@@ -53,7 +53,7 @@ def test_a_valve_moves_as_a_simulation_does(levels, band, share, rate):
     ends = valve(u, *np.multiply([band, share * band, rate], sound.reach))
     means = (ends + np.append(0, ends[:-1])) / 2
     assert flawed.positions(traces)[0].at(times + 0.5)[:-1] == approx(means[:-1], abs=1e-9)
-    assert sum(sound.having(Curve((share, -band))).slopes) == approx(2)
+    assert sum(sound.having(CurvedGain((share, -band))).slopes) == approx(2)
 
 
 @pytest.mark.parametrize(
@@ -152,3 +152,15 @@ def test_a_transmitter_at_the_end_of_its_range():
     fit = rd.fit(inputs=U, outputs=np.minimum(y, 12), sample_time=1)
     assert [(d.kind, d.signal, d.size) for d in fit.diagnoses] == [("saturation", "y1", 12)]
     assert fit.gain["y1"]["u1"] == approx(2, rel=0.01)
+
+
+def test_with_three_levels_a_stop_is_a_curve_that_says_so():
+    u = steps(400, (40, 4), (160, -4), (280, 0))
+    fit = fit_of(np.minimum(u, 2), u)
+    assert list(kinds(fit)) == ["nonlinear_gain"] and "may be a stop" in fit.warnings[0]
+
+
+def test_play_hides_the_gain_from_one_step_up_and_back():
+    u = steps(300, (40, 4), (170, 0))
+    fit = fit_of(np.maximum(u, steps(300, (170, 1.5))), u)
+    assert not fit.study and "two steps the same way" in fit.warnings[1]

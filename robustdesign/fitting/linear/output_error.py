@@ -68,6 +68,15 @@ class Shape(NamedTuple):
             lags = (self.total * (1 + root) / 2, self.total * (1 - root) / 2)
         return ProcessModel(gain, lags, self.delay, self.form.integrating, lead or self.lead)
 
+    def of_second_order(self, sample_time: float) -> Shape:
+        """Return it with part of its dead time as a further lag, unless it has two already."""
+        if self.form.lags + self.form.integrating > 1:
+            return self
+        lag = (self.delay + sample_time) / 3
+        total = lag + self.total * self.form.lags
+        form, product = self.form._replace(lags=self.form.lags + 1), lag / total * (1 - lag / total)
+        return Shape(form, max(self.delay - lag, 0), total, min(product, 0.24))
+
 
 @dataclass(frozen=True)
 class Model:
@@ -203,9 +212,15 @@ class OutputError:
         error = root_mean_square(self.filtered(residual))
         return replace(model, levels=found, residual=residual, error=error)
 
-    def polish(self, shapes: Sequence[Shape | None], baseline: Baseline, steps: int = 30) -> Model:
-        """Return the nearest model that minimises the error."""
-        place = ShapeCoordinates(self, shapes)
+    def polish(
+        self,
+        shapes: Sequence[Shape | None],
+        baseline: Baseline,
+        steps: int = 30,
+        delays: bool = True,
+    ) -> Model:
+        """Return the nearest model that minimises the error. Its `delays` may be held."""
+        place = ShapeCoordinates(self, shapes, delays)
         found = descend(lambda x: self.misfit(place.shapes(x), baseline), place.box, steps)
         return self.solve(place.tidy(found), baseline)
 
@@ -227,12 +242,14 @@ class ShapeCoordinates:
     The rows of `box` are their starts, and their lower and upper bounds.
     """
 
-    def __init__(self, problem: OutputError, shapes: Sequence[Shape | None]) -> None:
+    def __init__(
+        self, problem: OutputError, shapes: Sequence[Shape | None], delays: bool = True
+    ) -> None:
         self._shapes, self._sample_time = shapes, problem.sample_time
         self.fields, ranges = [], []
         for k, shape in enumerate(shapes):
             count = min(1 + shape.form.lags, shape.searched) if shape else 0
-            for field in ("delay", "total", "product")[:count]:
+            for field in ("delay", "total", "product")[not delays : count]:
                 self.fields.append((k, field))
                 ranges.append(self._range(shape, field, problem.watched[k]))
         table = np.reshape(ranges, (-1, 4)).T

@@ -173,6 +173,13 @@ class ProcessModel:
 def neighbours(element: ProcessModel, sample_time: float) -> list[ProcessModel]:
     """Return elements whose sums can correct the gain, each lag and the dead time of this one."""
     pace = element.effective_delay + sample_time
+    if not element.integrating and element.slowest_lag < sample_time / 3:
+        # What happens within one sample does not show, and is left to the floor.
+        return [
+            element,
+            replace(element, delay=element.delay + sample_time),
+            element.with_lag(pace),
+        ]
     lags = [abs(lag) for lag in element.lags if lag.imag >= 0]
     if all(not 1 / 3 < lag / pace < 3 for lag in lags):
         lags.append(pace)

@@ -24,7 +24,7 @@ from robustdesign.fitting.uncertainty.spectrum import BandMisfit
 from robustdesign.fitting.uncertainty.spread import distance, misses, step_fits
 from robustdesign.fitting.uncertainty.weight import CoveringWeight, covering_weight
 from robustdesign.fitting.valves.evidence import behind, valve_tangents
-from robustdesign.fitting.valves.flaws import Curve
+from robustdesign.fitting.valves.flaws import CurvedGain
 from robustdesign.fitting.valves.search import Suspect, ValveFit
 
 _PER_DECADE = 40
@@ -108,9 +108,13 @@ def error_bounds(
     own_fits: Sequence[Model],
     valves: Mapping[int, ValveFit],
     misfits: Sequence[Sequence[BandMisfit]],
+    later: Mapping[int, Sequence[ProcessModel]],
     floor: float,
 ) -> list[ErrorBound | None]:
-    """Return the error of each input's element; None if it never moves or nothing has an effect."""
+    """Return the error of each input's element; None if it never moves or nothing has an effect.
+
+    `later` are, by input, elements with longer dead times that the record does not rule out.
+    """
     shares = [share(problem, model, k) for k in range(len(model.elements))]
     strong = {k: e for k, e in enumerate(model.elements) if e and shares[k] >= WEAK * max(shares)}
     if not strong:
@@ -137,6 +141,9 @@ def error_bounds(
     least = replace(model, residual=min(apart, key=np.std))
     left = least if least.rms < 0.7 * model.rms and not estimator.closed else model
     noise = estimator.noise(problem, left.residual)
+    if estimator.closed:
+        # The estimate then leans on the model of the noise, which has errors of its own.
+        noise = replace(noise, deviation=1.5 * noise.deviation)
     errors: list[ErrorBound | None] = []
     for k, bound in enumerate(residual_bounds(problem, left, noise, bases, fitted, omega)):
         if not problem.watched[k]:
@@ -157,6 +164,8 @@ def error_bounds(
             "residual": bound + _farthest(nominal, [element], omega),
             "floor": _farthest(nominal, _floor(nominal, floor, sample_time), omega),
         }
+        possible = _farthest(nominal, later.get(k, ()), omega)
+        sources["residual"] = np.maximum(sources["residual"], possible)
         reference = nominal or _stand_in(problem, strong[main], main, k)
         sources = {name: curve / np.abs(reference.at(omega)) for name, curve in sources.items()}
         own_misfits = misfits[k] if nominal else ()
@@ -168,8 +177,8 @@ def error_bounds(
         sources["suspects"] = np.max([0 * omega, *(_change(s, omega) for s in suspects)], axis=0)
         own = 0.5 / (reference.effective_delay + sample_time) if k in strong else crossover
         total, own = _total(omega, sources, min(own, crossover), np.pi / problem.watched[k])
-        if steps and k in valves and Curve.stage in valves[k].valve.stages:
-            straight = behind(problem, valves[k].valve.without(Curve.stage))
+        if steps and k in valves and CurvedGain.stage in valves[k].valve.stages:
+            straight = behind(problem, valves[k].valve.without(CurvedGain.stage))
             steps = step_fits(straight, model, k, estimator)[0]  # Each with its own slope.
         errors.append(
             ErrorBound(

@@ -9,11 +9,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.fitting.linear.estimation import Estimator
-from robustdesign.fitting.linear.output_error import Model, OutputError, Shape
+from robustdesign.fitting.linear.output_error import Model, OutputError, Shape, root_mean_square
 from robustdesign.fitting.linear.process_model import ProcessModel
+
+_CHANCE = 1e-4
 
 
 def own_fits(problem: OutputError, model: Model, estimator: Estimator) -> list[Model]:
@@ -63,6 +66,11 @@ def step_fits(
             for count in ([2] if settles else [2, 1] if misses(problem, model) else [1])
         )
         fitted = next((each for each in shared if fitted.error > 0.6 * each.error), fitted)
+        if apart.noise:
+            # Under a wandering load, the steps of a closed loop differ much by chance alone.
+            gain = (root_mean_square(apart.noise(model.residual[run])) / fitted.error) ** 2 - 1
+            if gain * len(trace.times) < chdtri(3 * len(steps), _CHANCE):
+                continue
         found += [e or replace(element, gain=0.0) for e in fitted.elements[: len(steps)]]
         residual[run] = fitted.residual
     return found, residual

@@ -59,7 +59,7 @@ def valve_tangents(problem: OutputError, valve: Valve, element: ProcessModel) ->
     return [change for change in changes if np.abs(change).max() > 1e-9 * np.abs(here).max()]
 
 
-class Evidence:
+class ValveEvidence:
     """The measure of fit that goes with the noise in one `residual`.
 
     Unless it is `filtered`, the least squares are plain ones, and count each independent sample.

@@ -72,7 +72,7 @@ class Flaw:
 
 
 @dataclass(frozen=True)
-class Interpolation(Flaw):
+class DrawnRamps(Flaw):
     """Each of a run's `ramps` is a historian's line, and was a step at this share of its length."""
 
     ramps: Sequence[Ramps] = field(default=(), compare=False)
@@ -241,7 +241,7 @@ class RateLimit(Flaw):
 
 
 @dataclass(frozen=True)
-class Saturation(Flaw):
+class Stops(Flaw):
     """`values` are the limits, and `sides` marks each as the upper (1) or the lower (-1)."""
 
     sides: tuple[int, ...] = ()
@@ -263,7 +263,7 @@ class Saturation(Flaw):
 
 
 @dataclass(frozen=True)
-class Curve(Flaw):
+class CurvedGain(Flaw):
     """A slope of ``exp(a x + b x^2)``, with `values` a and, for an S, b.
 
     Without b it is the characteristic of an equal-percentage valve.
@@ -307,7 +307,7 @@ class Curve(Flaw):
 
 
 @dataclass(frozen=True)
-class Kink(Curve):
+class Kink(CurvedGain):
     """Two slopes, as with a split range. `values` are the log of their ratio, and the place."""
 
     def _log_slopes(self) -> RealArray:
@@ -326,8 +326,8 @@ def starting_grids(runs: int, pace: float, ramps: Sequence[Ramps]) -> list[list[
     rates = np.log(2 / (pace * np.geomspace(0.1, 8, 7))).tolist()
     places = np.linspace(-0.6, 0.9, 6).tolist()
     grids: list[list[Flaw]] = [
-        [Curve((a,)) for a in (-0.9, -0.5, -0.2, 0.2, 0.5, 0.9)],
-        [Curve((a, b)) for a in (-0.5, 0, 0.5) for b in (-1.5, -0.6, 0.6)],
+        [CurvedGain((a,)) for a in (-0.9, -0.5, -0.2, 0.2, 0.5, 0.9)],
+        [CurvedGain((a, b)) for a in (-0.5, 0, 0.5) for b in (-1.5, -0.6, 0.6)],
         [Kink((ratio, place)) for ratio in (-1, 1) for place in (-0.5, 0, 0.5)],
         [Backlash((width, *slack)) for width in widths for slack in slacks],
         [
@@ -338,9 +338,9 @@ def starting_grids(runs: int, pace: float, ramps: Sequence[Ramps]) -> list[list[
         ],
         [RateLimit((rate,)) for rate in rates],
         [RateLimit((a, b)) for a, b in itertools.permutations(rates[::2], 2)],
-        [Saturation((place,), (1,)) for place in places],
-        [Saturation((-place,), (-1,)) for place in places],
-        [Saturation((-a, b), (-1, 1)) for a, b in itertools.product((0.2, 0.5, 0.8), repeat=2)],
+        [Stops((place,), (1,)) for place in places],
+        [Stops((-place,), (-1,)) for place in places],
+        [Stops((-a, b), (-1, 1)) for a, b in itertools.product((0.2, 0.5, 0.8), repeat=2)],
     ]
     return [[flaw] for flaw in interpolations(ramps)] + grids
 
@@ -353,4 +353,4 @@ def interpolations(ramps: Sequence[Ramps]) -> list[Flaw]:
     """
     lengths = [end - begin for own in ramps for begin, end in own]
     shares = [1.0] * (max(lengths) > 1.2 * min(lengths)) + [0.5] if lengths else []
-    return [Interpolation((share,), ramps) for share in shares]
+    return [DrawnRamps((share,), ramps) for share in shares]

@@ -23,21 +23,21 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.fitting.linear.estimation import Estimator
-from robustdesign.fitting.linear.output_error import Model, OutputError, Shape, unexplained
+from robustdesign.fitting.linear.output_error import Model, OutputError, unexplained
 from robustdesign.fitting.linear.process_model import ProcessModel
 from robustdesign.fitting.linear.selection import shows_drift
 from robustdesign.fitting.valves.evidence import (
-    Evidence,
     Explanation,
+    ValveEvidence,
     behind,
     near_models,
     step_responses,
 )
 from robustdesign.fitting.valves.flaws import (
     Backlash,
-    Curve,
+    CurvedGain,
+    DrawnRamps,
     Flaw,
-    Interpolation,
     Ramps,
     RateLimit,
     Stiction,
@@ -81,6 +81,8 @@ class ValveFit:
         Of a sound valve, the least play that the test would have shown; None if it shows none.
     probed : bool
         Whether the moves were such as would show play, but for the noise.
+    levels : int
+        Of a valve with a flaw, how many levels the test visits.
     """
 
     valve: Valve
@@ -88,6 +90,7 @@ class ValveFit:
     most_play: float | None = None
     probed: bool = False
     suspects: Sequence[Suspect] = ()
+    levels: int = 0
 
 
 class ValveSearch:
@@ -102,7 +105,7 @@ class ValveSearch:
         levels = np.concatenate(
             [t.before[input_] + t.commands[input_].levels for t in problem.traces]
         )
-        self._levels = 1 + np.count_nonzero(np.diff(np.sort(levels)) > 0.1 * self._sound.reach)
+        self._levels = 1 + int(np.sum(np.diff(np.sort(levels)) > 0.1 * self._sound.reach))
         self._levels += len(levels) * (len(levels) > _MOST_MOVES)
         self._stepped = sum(map(len, self._moves)) <= _MOST_MOVES and not any(ramps)
 
@@ -115,7 +118,7 @@ class ValveSearch:
         if self._stepped:
             design = np.array([*near_models(given), *step_responses(given)]).T
             residual = unexplained(design, self._problem.values)
-        evidence = Evidence(self._problem, residual, self._estimator.closed)
+        evidence = ValveEvidence(self._problem, residual, self._estimator.closed)
         linear = evidence.polished(self._sound, self._flexible(best))
         suspects: list[Explanation] = []
         if not self._stepped or self._differ(linear, residual):
@@ -129,11 +132,13 @@ class ValveSearch:
                 )
                 if is_shown:
                     models = self._estimator.search(behind(self._problem, ranked[0].valve))
-                    return ValveFit(ranked[0].valve, self._gains(ranked)), models
+                    return ValveFit(
+                        ranked[0].valve, self._gains(ranked), levels=self._levels
+                    ), models
                 # The steps' own gains already hold what a curve would add.
-                if explained > _SUSPICION and Curve.stage not in ranked[0].valve.stages:
+                if explained > _SUSPICION and CurvedGain.stage not in ranked[0].valve.stages:
                     suspects.append(ranked[0])
-        evidence = Evidence(self._problem, best.residual)
+        evidence = ValveEvidence(self._problem, best.residual)
         linear = evidence.polished(self._sound, linear.model, 3)
         suspects += self._unclear_ramps(evidence, linear)
         most_play = self._most_play(evidence, linear)
@@ -146,11 +151,11 @@ class ValveSearch:
 
     def _differ(self, linear: Explanation, residual: RealArray) -> bool:
         """Whether the steps differ at all, under the noise that remains if each is fitted alone."""
-        evidence = Evidence(self._problem, residual)
+        evidence = ValveEvidence(self._problem, residual)
         return evidence.between_steps(evidence.polished(self._sound, linear.model, 2)) > _EVIDENCE
 
     def _rough(
-        self, evidence: Evidence, starts: Sequence[Explanation], linear_rms: float
+        self, evidence: ValveEvidence, starts: Sequence[Explanation], linear_rms: float
     ) -> Explanation | None:
         """Add flaws while each lowers the error much, and return the result if it is promising."""
         ranked = self._compete(evidence, self._sound, starts, starts[0])
@@ -174,7 +179,7 @@ class ValveSearch:
         model = self._estimator.search(behind(self._problem, found.valve))[0]
         if not model.elements[self._input]:
             return [], linear
-        evidence = Evidence(self._problem, model.residual)
+        evidence = ValveEvidence(self._problem, model.residual)
         ranked = [evidence.polished(found.valve, self._flexible(model))]
         nulls = [
             evidence.polished(self._sound, linear.model),
@@ -204,6 +209,9 @@ class ValveSearch:
         explained, evidence, found, null = self._explained(found, null)
         if not self._is_clear(found, null_rms, _CLEARLY_BETTER, alone):
             return 0.0, False
+        # Under feedback a flaw can also mend the model of the noise, and then the rms is no lower.
+        if found.model.rms > _PROMISING * null.model.rms and self._estimator.closed:
+            explained /= 3
         if explained < _SUSPICION or not self._stepped:
             return explained, explained > _bar(found.valve)
         if explained < (2 if alone else 1) * evidence.between_steps(found):
@@ -220,33 +228,29 @@ class ValveSearch:
         self, found: Explanation, null_rms: float, share: float, alone: bool = True
     ) -> bool:
         """Whether it lowers the plain error to this share, or that cannot be asked."""
-        excused = alone and (self._stepped or Interpolation.stage in found.valve.stages)
+        excused = alone and (self._stepped or DrawnRamps.stage in found.valve.stages)
         return self._estimator.closed or excused or found.model.rms < share * null_rms
 
     def _explained(
         self, found: Explanation, null: Explanation
-    ) -> tuple[float, Evidence, Explanation, Explanation]:
+    ) -> tuple[float, ValveEvidence, Explanation, Explanation]:
         """Return the chi-square that a valve explains under its own noise, with that and both."""
-        evidence = Evidence(self._problem, found.model.residual)
+        evidence = ValveEvidence(self._problem, found.model.residual)
         found, null = (evidence.polished(each.valve, each.model, 5) for each in (found, null))
         return evidence.linear_limit(null) - evidence.linear_limit(found), evidence, found, null
 
     def _flexible(self, model: Model) -> Model:
         """Add a second lag and a drift, so that no flaw is needed to imitate them."""
-        shapes: list[Shape | None] = list(model.shapes)
-        shape = shapes[self._input]
-        assert shape is not None
-        if shape.form.lags + shape.form.integrating < 2:
-            lag = (shape.delay + self._problem.sample_time) / 3
-            total = lag + shape.total * shape.form.lags
-            product = min(lag / total * (1 - lag / total), 0.24)
-            form = shape.form._replace(lags=shape.form.lags + 1)
-            shapes[self._input] = Shape(form, max(shape.delay - lag, 0), total, product)
+        step = self._problem.sample_time
+        shapes = [
+            s.of_second_order(step) if s and k == self._input else s
+            for k, s in enumerate(model.shapes)
+        ]
         drifts = model.baseline == "offset" and shows_drift(self._problem, model)
         return replace(model, shapes=tuple(shapes), baseline="drift" if drifts else model.baseline)
 
     def _compete(
-        self, evidence: Evidence, base: Valve, starts: Sequence[Explanation], null: Explanation
+        self, evidence: ValveEvidence, base: Valve, starts: Sequence[Explanation], null: Explanation
     ) -> list[Explanation]:
         """Return the best valve with one flaw more than `base`, then those nearly as good."""
         found = [start for start in starts if start.valve != base]
@@ -264,7 +268,7 @@ class ValveSearch:
             gains = screen(base) - np.array([screen(valve) for valve in leaders])
             for valve, gain in zip(leaders, gains.tolist(), strict=True):
                 # A step in place of a ramp changes the lags too much for the screen to judge it.
-                if gain > max(_PRICE, 0.5 * gains.max()) or valve.stages == [Interpolation.stage]:
+                if gain > max(_PRICE, 0.5 * gains.max()) or valve.stages == [DrawnRamps.stage]:
                     found.append(_refined(evidence, evidence.tried(valve, start)))
         found = [each for each in found if each.element]
         if not found:
@@ -321,7 +325,7 @@ class ValveSearch:
                     return True
         return False
 
-    def _unclear_ramps(self, evidence: Evidence, linear: Explanation) -> list[Explanation]:
+    def _unclear_ramps(self, evidence: ValveEvidence, linear: Explanation) -> list[Explanation]:
         """Return the steps that long ramps might stand for, if they fit about as well."""
         longest = max((end - begin for own in self._ramps for begin, end in own), default=0)
         if linear.element is None or longest <= linear.element.effective_delay / 3:
@@ -331,7 +335,7 @@ class ValveSearch:
             each for each in found if evidence.squares(each) < evidence.squares(linear) + _PRICE
         ]
 
-    def _most_play(self, evidence: Evidence, linear: Explanation) -> float | None:
+    def _most_play(self, evidence: ValveEvidence, linear: Explanation) -> float | None:
         """Return the least play that would have shown, wherever the valve stood in it."""
         if linear.element is None or not self._probed():
             return None
@@ -345,10 +349,10 @@ class ValveSearch:
 
 
 def _bar(valve: Valve) -> float:
-    return _SUSPICION if valve.stages == [Interpolation.stage] else _EVIDENCE
+    return _SUSPICION if valve.stages == [DrawnRamps.stage] else _EVIDENCE
 
 
-def _refined(evidence: Evidence, found: Explanation) -> Explanation:
+def _refined(evidence: ValveEvidence, found: Explanation) -> Explanation:
     """Search what no descent can."""
     for _ in range(2):
         near = [found.valve.having(f) for flaw in found.valve.flaws for f in flaw.nearby()]

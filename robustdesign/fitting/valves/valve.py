@@ -10,7 +10,7 @@ import numpy as np
 from robustdesign.common.arrays import RealArray
 from robustdesign.fitting.linear.process_model import HeldInput
 from robustdesign.fitting.linear.trace import Trace
-from robustdesign.fitting.valves.flaws import Curve, Flaw, Interpolation, RateLimit
+from robustdesign.fitting.valves.flaws import CurvedGain, DrawnRamps, Flaw, RateLimit
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Valve:
     @property
     def slopes(self) -> tuple[float, float]:
         """Its least and its greatest slope."""
-        slopes = next((f.slopes() for f in self.flaws if isinstance(f, Curve)), np.ones(1))
+        slopes = next((f.slopes() for f in self.flaws if isinstance(f, CurvedGain)), np.ones(1))
         return float(slopes.min()), float(slopes.max())
 
     def positions(self, traces: Sequence[Trace]) -> list[HeldInput]:
@@ -70,7 +70,7 @@ class Valve:
     @property
     def timing(self) -> list[Flaw]:
         """The flaws that make it late."""
-        return [flaw for flaw in self.flaws if isinstance(flaw, Interpolation | RateLimit)]
+        return [flaw for flaw in self.flaws if isinstance(flaw, DrawnRamps | RateLimit)]
 
     def box(self) -> RealArray:
         """Return the numbers on which it depends smoothly, and their bounds, as three rows."""
@@ -87,7 +87,7 @@ class Valve:
         """Return about how much dead time it adds to the moves of these runs."""
         late = 0.0
         for flaw in self.timing:
-            if isinstance(flaw, Interpolation):
+            if isinstance(flaw, DrawnRamps):
                 lengths = [end - begin for own in flaw.ramps for begin, end in own]
                 late += (flaw.values[0] - 0.5) * float(np.mean(lengths))
             elif isinstance(flaw, RateLimit):

@@ -5,12 +5,12 @@ from __future__ import annotations
 from robustdesign.fitting.results import Diagnosis
 from robustdesign.fitting.valves.flaws import (
     Backlash,
-    Curve,
+    CurvedGain,
+    DrawnRamps,
     Flaw,
-    Interpolation,
     RateLimit,
-    Saturation,
     Stiction,
+    Stops,
 )
 from robustdesign.fitting.valves.search import ValveFit
 from robustdesign.fitting.valves.valve import Valve
@@ -23,13 +23,14 @@ _HINTS = {
 }
 
 
-def diagnoses(valve: Valve, name: str, unit: str) -> list[Diagnosis]:
+def diagnoses(fit: ValveFit, name: str, unit: str) -> list[Diagnosis]:
     """Size each flaw of the input `name`, and say what to do. `unit` is that of time."""
-    found = ((flaw.kind, *_describe(flaw, valve, name, unit)) for flaw in valve.flaws)
+    found = ((flaw.kind, *_describe(flaw, fit, name, unit)) for flaw in fit.valve.flaws)
     return [Diagnosis(kind=kind, signal=name, size=size, text=text) for kind, size, text in found]
 
 
-def _describe(flaw: Flaw, valve: Valve, name: str, unit: str) -> tuple[float, str]:
+def _describe(flaw: Flaw, fit: ValveFit, name: str, unit: str) -> tuple[float, str]:
+    valve = fit.valve
     if isinstance(flaw, Stiction):
         band, short = flaw.band * valve.reach, flaw.short * valve.reach
         ends = f"stops {short:.2g} short" if short > band / 10 else "catches up"
@@ -55,7 +56,7 @@ def _describe(flaw: Flaw, valve: Valve, name: str, unit: str) -> tuple[float, st
             "The model is that of small moves; large ones lag, and can make a loop swing. If it "
             "should be faster, check its air supply or drive, and any ramp in the control system."
         )
-    if isinstance(flaw, Saturation):
+    if isinstance(flaw, Stops):
         limits = _limits(flaw, valve)
         beyond = " or ".join(f"{'above' if s > 0 else 'below'} {v:.3g}" for s, v in limits.items())
         return limits[flaw.sides[-1]], (
@@ -63,7 +64,7 @@ def _describe(flaw: Flaw, valve: Valve, name: str, unit: str) -> tuple[float, st
             "at a limit. Check the stops and the calibration, and limit the controller's output "
             "there, so that it does not wind up."
         )
-    if isinstance(flaw, Curve):
+    if isinstance(flaw, CurvedGain):
         slopes = flaw.slopes()
         ratio = float(slopes.max() / slopes.min())
         steepest, flattest = (
@@ -76,8 +77,11 @@ def _describe(flaw: Flaw, valve: Valve, name: str, unit: str) -> tuple[float, st
             f"{ratio:.2g} times that at {flattest:.3g}. The study holds every slope, so the loop "
             "will be slow where the gain is low. For more speed, straighten the valve's "
             "characteristic, or fit only the range in which the loop works."
+        ) + (fit.levels < 4) * (
+            " With only three levels the figure is rough, and the cause may be a stop: smaller "
+            "steps over the same range would tell."
         )
-    assert isinstance(flaw, Interpolation)
+    assert isinstance(flaw, DrawnRamps)
     where = "end" if flaw.values[0] == 1 else "middle"
     return flaw.longest, (
         f"{name} has straight ramps, up to {_longest(flaw, unit)} long, where the "
@@ -87,7 +91,7 @@ def _describe(flaw: Flaw, valve: Valve, name: str, unit: str) -> tuple[float, st
     )
 
 
-def _limits(flaw: Saturation, valve: Valve) -> dict[int, float]:
+def _limits(flaw: Stops, valve: Valve) -> dict[int, float]:
     return {s: valve.middle + valve.reach * v for s, v in zip(flaw.sides, flaw.values, strict=True)}
 
 
@@ -95,7 +99,7 @@ def suspicions(found: ValveFit, name: str, unit: str) -> list[str]:
     """Name the flaws that the record neither shows nor rules out."""
     texts = {}
     for flaw in (flaw for suspect in found.suspects for flaw in suspect.valve.flaws):
-        if isinstance(flaw, Interpolation):
+        if isinstance(flaw, DrawnRamps):
             texts[flaw.kind] = (
                 f"{name} has straight ramps, up to {_longest(flaw, unit)} long. If it was stepped, "
                 "they are a historian's lines, and the dead time is shorter than it seems. The "
@@ -110,7 +114,7 @@ def suspicions(found: ValveFit, name: str, unit: str) -> list[str]:
     return list(texts.values())
 
 
-def _longest(flaw: Interpolation, unit: str) -> str:
+def _longest(flaw: DrawnRamps, unit: str) -> str:
     return f"{flaw.longest:.3g} {unit or 'units of time'}"
 
 
@@ -137,7 +141,7 @@ def actuator(valve: Valve, working_point: float) -> dict[str, float]:
             keys["stiction"] = (flaw.band - flaw.short) * valve.reach
         elif isinstance(flaw, RateLimit):
             keys["rate"] = min(flaw.rates) * valve.reach
-        elif isinstance(flaw, Saturation):
+        elif isinstance(flaw, Stops):
             limits = _limits(flaw, valve)
             low, high = (limits.get(side, valve.middle + side * valve.reach) for side in (-1, 1))
             if not low + (high - low) / 4 < working_point < high - (high - low) / 4:
