@@ -180,7 +180,7 @@ def _specification(name: str, result: LoopAnalysis, results: Results) -> Finding
 def _condition(condition: Condition) -> Finding:
     subject, where = f"Specification {condition.performance}", f"for {condition.text}"
     evidence = "proved" if condition.certified else "not proved"
-    detail = f"That is {number(condition.upper, 3)} times its limit, at most."
+    detail = f"Its figure, like an RP, is {mu_value(condition.upper)}."
     if condition.upper < 1:
         return Finding("good", f"{subject} is met {where} ({evidence}).", detail)
     if condition.lower < 1:

@@ -44,6 +44,7 @@ def judged_conditions(
                     text=text + f" on {each.name}" * bool(each.name),
                     upper=bounds[0],
                     lower=bounds[1],
-                    certified=bounds[2],
+                    # Of frequency data, an inner loop has only the model that was fitted to them.
+                    certified=bounds[2] and not (part and each.plant.data is not None),
                 )
     return found
