@@ -25,6 +25,7 @@ from robustdesign.loop.closed_loop import ClosedLoop, Interconnection, MeasuredL
 from robustdesign.loop.generalized_plant import sensitivities
 from robustdesign.numerics.stacks import product
 
+# Effort only.
 _SECTIONS = np.linspace(0, 1, 17)
 _RIPPLE_POINTS = 4000
 

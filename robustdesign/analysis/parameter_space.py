@@ -19,6 +19,7 @@ from robustdesign.peak.boxes import Deviation, ParameterBox, VaryingDelay
 from robustdesign.plants.lft.affine import UncertainDelay
 from robustdesign.ssv import Real
 
+# Effort only.
 _NEARLY_ALL = 0.95
 _FAR = np.geomspace(1, 1e6, 121)
 

@@ -25,6 +25,7 @@ from robustdesign.ssv import Block, Complex, Full, Real
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack, vstack
 from robustdesign.systems.stored import SystemRecord
 
+# Effort only.
 _REAL = 1e-8
 
 

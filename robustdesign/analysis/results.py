@@ -90,7 +90,7 @@ class WorstCase(_Result):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PeakEvidence:
     """M at the frequency of a peak, and the Delta that shows its lower bound. Neither is stored."""
 
     matrix: Any = field(default=None, compare=False)
@@ -122,7 +122,7 @@ class Peak(_Result):
     on_data: bool = False
     covers: tuple[Literal["all frequencies", "aliases", "between points"], ...] = ()
     notes: tuple[str, ...] = ()
-    evidence: Any = Field(Evidence(), exclude=True, repr=False)
+    evidence: Any = Field(PeakEvidence(), exclude=True, repr=False)
 
     @classmethod
     def of(cls, peak: MuPeak) -> Self:
@@ -133,7 +133,7 @@ class Peak(_Result):
             omega=peak.omega,
             certified=peak.certified,
             notes=tuple(f"{clause[0].upper()}{clause[1:]}." for clause in peak.notes),
-            evidence=Evidence(peak.matrix, peak.delta),
+            evidence=PeakEvidence(peak.matrix, peak.delta),
         )
 
     @property

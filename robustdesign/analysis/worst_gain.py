@@ -22,7 +22,7 @@ from robustdesign.loop.problem import Requirement
 from robustdesign.numerics.stacks import largest_gain
 from robustdesign.peak.boxes import Question
 
-# Where the nominal loop has no gain at all, the search starts here.
+# Effort only. Where the nominal loop has no gain at all, the search starts here.
 _NO_GAIN = 1e-12
 
 

@@ -19,6 +19,7 @@ from robustdesign.plants.plant import Plant
 from robustdesign.systems.operations.connections import connected, has_delayed_loop
 from robustdesign.systems.state_space import LinearSystem
 
+# Soundness.
 # Modes are counted right of a line this far left of the axis, relative to the slowest feature.
 _STRIP = 1e-4
 

@@ -29,13 +29,16 @@ from robustdesign.systems.frequencies import frequency_grid, to_s_plane
 from robustdesign.systems.measured.system import MeasuredSystem, model_of
 from robustdesign.systems.state_space import LinearSystem, poles_of
 
+# Soundness: all of these.
 # The circle of a Laurent series reaches this share of the way to the next pole.
 _CIRCLE = 0.25
 # Rounding scatters a repeated pole. Those this close, relatively, share one series.
 _SAME_POINT = 1e-6
 # A pole this far inside the circle may be an integrator's leak.
 _LEAK = 1e-4
+# Sampling may move an integrator this far from z = 1.
 _SAMPLED_ROUNDING = 1e-14
+# So many times the loop is rounded anew, by so much, to see what that does to a series.
 _ROUNDINGS = 3
 _EPSILON = 2.0**-51
 

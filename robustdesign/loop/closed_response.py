@@ -28,7 +28,7 @@ from robustdesign.loop.generalized_plant import value_at
 from robustdesign.loop.stability.check import sampled
 from robustdesign.numerics.stacks import product
 from robustdesign.numerics.triangular import LARGE
-from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.enclosure import FactoredResponse
 from robustdesign.peak.intervals.factors import ContinuousFactor, DiscreteFactor, Factor
 from robustdesign.systems.state_space import LinearSystem
 
@@ -46,7 +46,7 @@ class BoundedResponse(NamedTuple):
         Says afterwards how far rounding in the state spaces could move the peak.
     """
 
-    response: Response
+    response: FactoredResponse
     delayed: LinearSystem | None
     delay: float
     check: RoundingCheck
@@ -104,7 +104,7 @@ def closed_response(closed: Interconnection, band: tuple[float, float]) -> Bound
         return values
 
     points = [(expansion.point.imag, expansion.radius) for expansion in cancelled]
-    response = Response(factors, evaluate, points, columns=weights)
+    response = FactoredResponse(factors, evaluate, points, columns=weights)
     delays = np.concatenate([system.delays for system in systems])
     delay = min(np.unique(delays).sum(), 2 * delays.max(initial=0.0)) + generalized.dt
     delayed = systems[0] if len(delays) and not generalized.dt else None

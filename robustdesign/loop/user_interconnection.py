@@ -42,6 +42,7 @@ from robustdesign.systems.transfer_matrix import TransferMatrix
 
 PERFORMANCE = "performance"
 
+# Effort only: a mode that this probe misses gives M a pole, and an unbounded figure.
 # A size of Delta, and of each parameter's deviation, at which nothing special is likely to happen.
 _GENERIC = 0.3719
 

@@ -70,6 +70,22 @@ def log_determinant(gain: ComplexArray) -> tuple[ComplexArray, RealArray]:
     return tuple(np.linalg.slogdet(matrices))
 
 
+def balancing(squares: RealArray, floor: float, sweeps: int) -> RealArray:
+    """Return the d that makes ``squares[i, j] d[j] / d[i]`` about as large by rows as by columns.
+
+    It is Osborne's (1960) iteration, damped so that all signals can move at once. A coupling below
+    `floor` is left as it is. Any d keeps a bound valid, so this decides only how tight that is.
+    """
+    squares, d = squares * (1 - np.eye(len(squares)))[:, :, None], np.ones(squares.shape[1:])
+    for _ in range(sweeps if len(squares) > 1 else 0):
+        rows, cols = (
+            np.einsum("ijn,jn->in", squares, d) / d,
+            np.einsum("ijn,in->jn", squares, 1 / d) * d,
+        )
+        d *= ((rows + floor) / (cols + floor)) ** 0.35
+    return d
+
+
 def largest_gain(stack: Any) -> RealArray:
     """Return the largest singular value at each point; infinite where the matrix is not finite."""
     matrices = stack.transpose(2, 0, 1)

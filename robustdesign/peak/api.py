@@ -13,7 +13,7 @@ import numpy as np
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.peak.boxes.system_peak import divided_peak
 from robustdesign.peak.intervals.api import interval_peak
-from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.enclosure import FactoredResponse
 from robustdesign.peak.intervals.factors import ContinuousFactor
 from robustdesign.peak.prepare import (
     bilinear,
@@ -83,7 +83,7 @@ def mu_peak(
     band, poles = _warped(_checked_band(band), dt), np.linalg.eigvals(system.a).astype(complex)
     undivided = partial(
         interval_peak,
-        Response([ContinuousFactor(system)], system.response),
+        FactoredResponse([ContinuousFactor(system)], system.response),
         structure.blocks,
         features=poles,
         band=band,

@@ -21,7 +21,6 @@ from robustdesign.ssv.upper.scalings import Scalings
 # Effort only: these guide the search, and the proof does not rest on them.
 NARROWEST = 1e-11
 _INNER_SAMPLES = 7
-_CURVATURE_SAFETY = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +56,6 @@ class Piece:
         The samples, both ends included, frequency first.
     start, end : Scalings
         The scalings at the two ends; in between they are linear in the frequency.
-    resolved : bool
-        Whether the samples were found to be dense enough.
     """
 
     def __init__(
@@ -71,7 +68,6 @@ class Piece:
     ) -> None:
         self.low, self.high, self.omega, self.matrices = low, high, omega, matrices
         self.structure = structure
-        self.resolved = False
         self.peak = math.inf
         for start, end in self._choices():
             bounds = certified_bound(matrices, structure, self._between(start, end, omega))
@@ -108,7 +104,7 @@ class Piece:
         denser.matrices = np.concatenate([self.matrices, matrices])[index]
         bounds = certified_bound(matrices, self.structure, self.scalings(omega))
         denser.bounds = np.concatenate([self.bounds, bounds])[index]
-        denser.peak, denser.resolved = float(denser.bounds.max()), False
+        denser.peak = float(denser.bounds.max())
         return denser
 
     @property
@@ -124,33 +120,6 @@ class Piece:
         if not last / 8 <= worst <= 7 * last / 8:
             cuts.add(last // 2)
         return sorted(cuts)
-
-    def hidden_crests(self, level: float) -> tuple[RealArray, RealArray]:
-        """Return frequencies to add where mu may pass `level` unseen, and how high it may go."""
-        inside = np.flatnonzero((self.omega > 0) & (self.omega < math.inf))
-        if len(inside) < 3:
-            return np.empty(0), np.empty(0)
-        omega = self.omega[inside]
-        widths = np.maximum(np.log(omega[1:] / omega[:-1]), 1e-16)
-        reach = _crests(widths, self.bounds[inside])
-        gaps = np.flatnonzero((reach > level) & (widths > NARROWEST))
-        # Uneven shares, so that the samples cannot lock on to the period of a ripple.
-        added = omega[gaps, None] * np.exp(widths[gaps, None] * [0.31, 0.677])
-        return added.ravel(), np.repeat(reach[gaps], 2)
-
-
-def _per_gap(inner: RealArray) -> RealArray:
-    """Give each gap the larger of the values at the inner samples beside it."""
-    return np.maximum(np.append(inner[0], inner), np.append(inner, inner[-1]))
-
-
-def _crests(widths: RealArray, bounds: RealArray) -> RealArray:
-    """Return the top, within each gap, of a parabola more sharply bent than the samples show."""
-    rises = np.diff(bounds)
-    curvature = -np.diff(rises / widths) / (widths[1:] + widths[:-1])
-    bulge = _CURVATURE_SAFETY * np.maximum(_per_gap(curvature), 0.0) * widths**2
-    share = np.clip(0.5 + 0.5 * rises / np.maximum(bulge, np.abs(rises) + 1e-300), 0.0, 1.0)
-    return bounds[:-1] + share * rises + share * (1 - share) * bulge
 
 
 def filling(omega: RealArray) -> RealArray:

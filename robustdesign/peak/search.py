@@ -31,12 +31,10 @@ from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.scalings import Scalings
 
 # Effort only: a proof may fail for want of these, but none rests on them.
-MAX_SAMPLES = 40_000
 # The slack above the peak that is aimed for, until so many solves have been spent on it.
 _SLACKS = ((1e-5, 60), (1e-4, 140))
 # Pieces are divided until they are within this share of the slack; the rest is for the proof.
 _SAMPLED_SHARE = 0.7
-_SAMPLES_A_ROUND = 1000
 _SOLVER_NOISE = 3e-7
 
 
@@ -57,8 +55,6 @@ class PeakSearch:
         A level below which nothing needs to be resolved: `noise`, unless it is set higher.
     target : float or None
         If given, the search only decides whether mu stays below it.
-    spare_samples : int
-        How many more may be added where the samples so far could hide a crest.
     """
 
     def __init__(
@@ -78,7 +74,6 @@ class PeakSearch:
         self.pieces: list[Piece] = []
         self.reached = self.floor = self.noise = 0.0
         self.target = target
-        self.spare_samples = MAX_SAMPLES
         self._first_solves, self._polished = 0, 0.0
 
     def stack_at(self, omega: RealArray) -> ComplexArray:
@@ -179,8 +174,8 @@ class PeakSearch:
         return max([base, *stuck]) * (1 + share * min(slack, 0.99 * self.tolerance))
 
     def settle(self) -> None:
-        """Divide pieces and add samples until no sample, or gap between two, passes the level."""
-        while not (self.refuted or out_of_time()) and (self._divide() or self._resolve()):
+        """Divide pieces until no sample passes the level."""
+        while not (self.refuted or out_of_time()) and self._divide():
             pass
 
     def offer(self, owners: NDArray[np.intp], omega: RealArray, matrices: ComplexArray) -> None:
@@ -214,30 +209,6 @@ class PeakSearch:
             edges = [0, *at, len(piece.omega) - 1]
             parts[piece] = self._pieces(piece.omega, piece.matrices, edges, knots)
         self.pieces = [part for piece in self.pieces for part in parts.get(piece, [piece])]
-        return True
-
-    def _resolve(self) -> bool:
-        if self.spare_samples <= 0:
-            return False
-        level, crests = self.level(), {}
-        for piece in self.pieces:
-            if not piece.resolved and piece.peak < math.inf:
-                omega, reach = piece.hidden_crests(level)
-                piece.resolved = omega.size == 0
-                if omega.size:
-                    crests[piece] = omega, reach
-        if not crests:
-            return False
-        reaches = np.sort(np.concatenate([reach for _, reach in crests.values()]))
-        cutoff = reaches[-max(_SAMPLES_A_ROUND, len(reaches) // 4) :][0]
-        added = [omega[reach >= cutoff] for omega, reach in crests.values()]
-        self.spare_samples -= max(sum(map(len, added)), 20)
-        denser = {
-            piece: piece.with_samples(omega, stack)
-            for piece, omega, stack in zip(crests, added, self._sample(added), strict=True)
-            if omega.size
-        }
-        self.pieces = [denser.get(piece, piece) for piece in self.pieces]
         return True
 
     def samples(self) -> tuple[RealArray, ComplexArray, RealArray]:

@@ -11,6 +11,7 @@ from robustdesign.peak.result import MuPeak, Sweep
 from robustdesign.peak.search import PeakSearch
 from robustdesign.peak.witness import Witness, best_witness
 
+# Effort only.
 _DRAWN_SAMPLES = 400
 
 

@@ -20,6 +20,7 @@ from robustdesign.ssv.solvers import MuSolver, parse_solver
 # Effort only.
 _TOLERANCE = 1e-3
 _WITNESSED_POINTS = 4
+_HALVINGS, _LARGEST_STEP, _MOST_ADDED = 20, 0.2, 500
 
 
 def searched_peak(
@@ -37,8 +38,23 @@ def searched_peak(
     structure = structure_of(parse_blocks(blocks))
     solves = 1500 if parse_solver(solver).is_fast else 300
     search = PeakSearch(response, structure, solver, jobs, tolerance=_TOLERANCE, max_solves=solves)
-    search.begin(omega[omega < math.inf])
+    search.begin(refined_grid(response, omega[omega < math.inf]))
     return summarize(search, locate(search), None, [])
+
+
+def refined_grid(response: Callable[[RealArray], ComplexArray], omega: RealArray) -> RealArray:
+    """Halve each step over which M changes much, as it does beside a sharp closed-loop pole."""
+    values = response(omega)
+    for _ in range(_HALVINGS):
+        sizes = np.abs(values).max(axis=2, keepdims=True) + 1e-300
+        steps = (np.abs(np.diff(values)) / sizes).max(axis=(0, 1))
+        coarse = np.sort(np.argsort(-steps)[: min((steps > _LARGEST_STEP).sum(), _MOST_ADDED)])
+        if not len(coarse):
+            break
+        middles = (omega[coarse] + omega[coarse + 1]) / 2
+        omega = np.insert(omega, coarse + 1, middles)
+        values = np.insert(values, coarse + 1, response(middles), axis=2)
+    return np.unique(omega)
 
 
 def peak_at_points(

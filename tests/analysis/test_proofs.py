@@ -12,7 +12,7 @@ from robustdesign import Full, Study, analyze
 from robustdesign.analysis import analyze_loop, peak_figure
 from robustdesign.common.budget import until
 from robustdesign.loop.stability.check import check_stability
-from robustdesign.peak.intervals.enclosure import DEGREE, NODES, Response, frequencies_at
+from robustdesign.peak.intervals.enclosure import DEGREE, NODES, FactoredResponse, frequencies_at
 from robustdesign.peak.intervals.factors import ContinuousFactor
 from robustdesign.peak.intervals.proof import prove_on_intervals
 from robustdesign.peak.search import PeakSearch
@@ -72,7 +72,7 @@ def test_a_resonance_behind_a_delay(delay, speed, damping, height):
 
 def delayed_response(text):
     system = read_matrix(text).realize({})
-    return Response([ContinuousFactor(system)], system.response)
+    return FactoredResponse([ContinuousFactor(system)], system.response)
 
 
 def test_the_proof_finds_a_peak_that_no_sample_shows():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plants.lfts import values_at
 from pytest import approx
 from scipy.io import savemat
 
@@ -127,7 +128,7 @@ def assert_lft_is_the_plant(plant, matrix, rng):
     lft = plant.lft
     for deltas in (rng.uniform(-1, 1, len(lft.blocks)), rng.choice([-1.0, 1.0], len(lft.blocks))):
         delta = np.diag(np.repeat(deltas, [block.rows for block in lft.blocks]))
-        expected = read_matrix(matrix, RANGES).at(S, lft.values(list(deltas)))
+        expected = read_matrix(matrix, RANGES).at(S, values_at(lft, deltas))
         np.testing.assert_allclose(lft.system.upper_lft(delta).at(S), expected, 1e-8, 1e-12)
 
 
@@ -188,7 +189,7 @@ def test_any_rational_dependence_closes_to_the_plant(seed):
 
 def test_the_ends_of_a_block_are_the_ends_of_an_asymmetric_range():
     lft = plant_of(RANGES, G="1/(a*s+1)").lft
-    assert [lft.values([delta])["a"] for delta in (-1, 0, 1)] == approx([2.5, 3, 6])
+    assert [values_at(lft, [delta])["a"] for delta in (-1, 0, 1)] == approx([2.5, 3, 6])
 
 
 def test_the_cover_of_an_uncertain_delay_holds_every_delay_in_range():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plants.lfts import values_at
 from pytest import approx
 
 from robustdesign.common.errors import InputError
@@ -41,7 +42,7 @@ def response(table, values):
 def assert_is_the_plant(plant, table, rng):
     lft = plant.lft
     deltas = rng.uniform(-1, 1, len(lft.blocks))
-    values = lft.values(list(deltas))
+    values = values_at(lft, deltas)
     closed = lft.system.upper_lft(np.diag(np.repeat(deltas, [b.rows for b in lft.blocks])))
     expected = response(table, values)
     for system in (closed, plant.with_parameters(values).system):
@@ -170,7 +171,7 @@ def test_a_state_space_with_parameters_takes_the_signals_of_another_plant():
     )
     lft = with_signals_of(plant, design, borrow=True).lft
     closed = lft.system.upper_lft(np.eye(3)).at(S)
-    assert closed[::-1, ::2] == approx(response(QUARTER_CAR, lft.values([1, 1, 1])))
+    assert closed[::-1, ::2] == approx(response(QUARTER_CAR, values_at(lft, [1, 1, 1])))
     assert closed[0, 1] == approx(1 / (S + 1))
 
 

@@ -27,6 +27,7 @@ from robustdesign.plants.lft.normalized import with_delay_errors
 from robustdesign.ssv import Block, Complex, Real
 from robustdesign.systems.frequencies import frequency_grid
 
+# Effort only.
 _CELLS_A_DECADE = 4
 # Where frequency 0 cannot be enclosed, the cells start this far below the first edge of the grid.
 _NEAR_ZERO = 0.1

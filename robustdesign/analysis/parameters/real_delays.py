@@ -18,7 +18,7 @@ from robustdesign.loop.generalized_plant import GeneralizedPlant, OpenLoopRespon
 from robustdesign.plants.lft.delay_cover import DelayCover
 from robustdesign.ssv import Real
 
-# A turn stops short of half a circle, where t is infinite.
+# Effort only. A turn stops short of half a circle, where t is infinite.
 _LARGEST_TURN = 2.8
 # The shorter side of a range counts as at least this much of the longer.
 _MOST_LOPSIDED = 0.1

@@ -26,6 +26,7 @@ _SOURCES = {
     "disturbances": "disturbance",
     "inputs": "load at the input",
     "noise": "noise on",
+    "offsets": "step in",
     "w": "input",
 }
 

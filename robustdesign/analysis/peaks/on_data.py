@@ -11,16 +11,14 @@ from __future__ import annotations
 import numpy as np
 
 from robustdesign.analysis.results import Peak, PeakAnalysis
-from robustdesign.common.arrays import RealArray
 from robustdesign.loop.closed_loop import Interconnection
 from robustdesign.loop.generalized_plant import GeneralizedData
-from robustdesign.peak.unproved import peak_at_points, searched_peak
+from robustdesign.peak.unproved import peak_at_points, refined_grid, searched_peak
 from robustdesign.ssv import mu
 from robustdesign.systems.frequencies import Band, across_resonances, frequency_grid
 
 # Effort only.
 _PER_DECADE = 100
-_HALVINGS, _LARGEST_STEP, _MOST_ADDED = 20, 0.2, 500
 _AROUND = np.exp(2j * np.pi * np.arange(12) / 12)
 
 
@@ -39,7 +37,7 @@ def peak_on_data(closed: Interconnection, band: Band, tolerance: float) -> PeakA
         across_resonances(known),
         frequency_grid(known, band, _PER_DECADE),
     ]
-    grid = _refined(closed, np.unique(np.clip(np.concatenate(omega), *band)))
+    grid = refined_grid(closed.response, np.unique(np.clip(np.concatenate(omega), *band)))
     between = searched_peak(closed.response, blocks, grid, "fast", loop.jobs)
     upper, where = between.upper, between.omega
     note = f"Between them it reaches about {upper:.4g}, at {where:.4g}"
@@ -58,18 +56,3 @@ def peak_on_data(closed: Interconnection, band: Band, tolerance: float) -> PeakA
     note = f"The figure is that of the measured points. {note}. The verdict rests on that."
     wider = Peak(**figure.bounds()).but(upper=upper, omega=where, covers=("between points",))
     return figure.widened(wider.but(note))
-
-
-def _refined(closed: Interconnection, omega: RealArray) -> RealArray:
-    """Halve each step over which M changes much, as it does beside a sharp closed-loop pole."""
-    values = closed.response(omega)
-    for _ in range(_HALVINGS):
-        sizes = np.abs(values).max(axis=2, keepdims=True) + 1e-300
-        steps = (np.abs(np.diff(values)) / sizes).max(axis=(0, 1))
-        coarse = np.sort(np.argsort(-steps)[: min((steps > _LARGEST_STEP).sum(), _MOST_ADDED)])
-        if not len(coarse):
-            break
-        middles = (omega[coarse] + omega[coarse + 1]) / 2
-        omega = np.insert(omega, coarse + 1, middles)
-        values = np.insert(values, coarse + 1, closed.response(middles), axis=2)
-    return np.unique(omega)

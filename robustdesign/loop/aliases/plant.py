@@ -32,6 +32,7 @@ from robustdesign.ssv import Complex, Full
 from robustdesign.systems.operations.connections import connected
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
+# Effort only.
 _MOST_ELEMENTS = 48
 
 

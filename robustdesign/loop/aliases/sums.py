@@ -25,6 +25,7 @@ from robustdesign.numerics.stacks import apply, inverse, product
 from robustdesign.systems.majorant import majorant_of
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 _FEWEST_ALIASES = 24
 _MOST_ALIASES = 500
 _GROUP_RATIO = 1.1

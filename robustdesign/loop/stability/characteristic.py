@@ -8,9 +8,10 @@ loop's own response there. That stays small where the gain of the open loop is h
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.stacks import inverse
+from robustdesign.numerics.stacks import balancing, inverse
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 _LARGEST_ORDER = 150
 _BALANCING_SWEEPS = 16
 _BATCH_ENTRIES = 2**20
@@ -44,10 +45,6 @@ def _growth(closed: LinearSystem, centers: ComplexArray, radii: RealArray) -> Re
     sizes *= changes.T[:, :, None]
 
     # Hadamard's inequality for I + sizes, after a similarity that takes out the signals' units.
-    everyone = np.arange(len(pencil))
-    diagonal, squares = sizes[:, everyone, everyone], sizes**2
-    squares[:, everyone, everyone] = 0
-    for _ in range(_BALANCING_SWEEPS):
-        scale = ((squares.sum(axis=1) + 1e-3) / (squares.sum(axis=2) + 1e-3)) ** 0.3
-        squares *= scale[:, :, None] / scale[:, None, :]
-    return np.asarray(np.log((1 + diagonal) ** 2 + squares.sum(axis=2)).sum(axis=1) / 2)
+    squares = (sizes**2).transpose(1, 2, 0)
+    d, ones = balancing(squares, 1e-3, _BALANCING_SWEEPS), 1 + 2 * sizes.diagonal(axis1=1, axis2=2)
+    return np.asarray(np.log(ones.T + (squares * d).sum(axis=1) / d).sum(axis=0) / 2)

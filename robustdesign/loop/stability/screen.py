@@ -24,6 +24,7 @@ from robustdesign.systems.measured.frequency_data import FrequencyData
 from robustdesign.systems.measured.system import OpenLoop
 from robustdesign.systems.state_space import LinearSystem, poles_of
 
+# Effort only.
 _BEYOND = 300.0
 _RIPPLE_POINTS = 400
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import RealArray
 
-# A cell that touches 0 or infinity gives up this ratio of frequencies when it is divided.
+# Effort only: a cell that touches 0 or infinity gives up this ratio of frequencies when divided.
 _OUTWARD = 4.0
 
 
@@ -60,7 +60,7 @@ class VaryingDelay(NamedTuple):
     bounds: Callable[[RealArray, RealArray], tuple[float, float]]
 
 
-class Quotient(NamedTuple):
+class MobiusRange(NamedTuple):
     """Values ``(top + top_slope e) / (bottom + bottom_slope e)``, for e from -1 to 1.
 
     In this form a range may be an arc of the unit circle, or pass through infinity.
@@ -113,13 +113,13 @@ class ParameterBox:
         ones = np.ones(self.count)
         return self.clipped(-share * ones), self.clipped(share * ones)
 
-    def quotient(self, low: RealArray, high: RealArray) -> Quotient:
+    def quotient(self, low: RealArray, high: RealArray) -> MobiusRange:
         """Return the values of the parameters' blocks, between two corners."""
         below, above, skew, power = self._table[:4]
         first, last = (np.where(end < 0, below, above) * end**power for end in (low, high))
         bottom, bottom_slope = 1 - skew * (high + low) / 2, -skew * (high - low) / 2
         bottom[bottom == 0] = 1e-16  # Just short of infinity.
-        return Quotient((last + first) / 2, (last - first) / 2, bottom, bottom_slope)
+        return MobiusRange((last + first) / 2, (last - first) / 2, bottom, bottom_slope)
 
     def values(self, deltas: RealArray) -> RealArray:
         """Return the value of each parameter's block."""

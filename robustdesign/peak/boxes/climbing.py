@@ -8,6 +8,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 
+# Effort only.
 _LADDER = np.outer([1, -1], 0.25 ** np.arange(6)).ravel()
 _TOGETHER = np.array([1.0, 0.5, 0.25, 2.0, 4.0])[:, None]
 _LEAST_GAIN = 1e-6

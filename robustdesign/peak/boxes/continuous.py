@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.peak.boxes.cells import Cells, ParameterBox, Quotient, distinct
+from robustdesign.peak.boxes.cells import Cells, MobiusRange, ParameterBox, distinct
 from robustdesign.peak.boxes.enclosure import Enclosure, joined, solve, turn
 from robustdesign.peak.boxes.level_test import perron_weights, stays_below_one
 from robustdesign.peak.boxes.model import Outcome, log_determinant, solve_work
@@ -224,12 +224,12 @@ class ContinuousModel:
         scalars = [kind(n) for kind, n in zip(kinds, box.repeats, strict=True) if n]
         structure = structure_of((*scalars, *[Complex(1)] * fixed, *self.blocks))
         parts = [
-            Quotient(*(part[:, None, :] for part in box.quotient(*cells.box))),
+            MobiusRange(*(part[:, None, :] for part in box.quotient(*cells.box))),
             self._arcs(cells, *lengths, discs),
-            Quotient(*np.array([0.0, 1.0, 1.0, 0.0]).reshape(4, 1, 1, 1)),
+            MobiusRange(*np.array([0.0, 1.0, 1.0, 0.0]).reshape(4, 1, 1, 1)),
         ]
         owners = np.append(box.owners, np.full(fixed, len(kinds)))
-        values = Quotient(*(joined(part, -1)[:, :, owners] for part in zip(*parts, strict=True)))
+        values = MobiusRange(*(joined(part, -1)[:, :, owners] for part in zip(*parts, strict=True)))
         scales = np.vstack([np.ones((len(owners), 1)), row_scales])
         matrices = _recentred(self._nominal_on(cells, rough), values) * scales
 
@@ -275,7 +275,7 @@ class ContinuousModel:
 
     def _arcs(
         self, cells: Cells, shortest: RealArray, longest: RealArray, discs: NDArray[np.bool_]
-    ) -> Quotient:
+    ) -> MobiusRange:
         """Return ``exp(-(theta - nominal) s) - 1`` for each uncertain delay."""
         high = np.where(cells.endless, cells.low[:, 0], cells.high[:, 0])[:, None, None]
         low = cells.low[:, :1, None]
@@ -285,7 +285,7 @@ class ContinuousModel:
         slant = 1j * np.tan(high * half / 2)
         top: Any = middle - 1
         top_slope: Any = (middle + 1) * -slant + discs
-        return Quotient(top, top_slope, np.ones(slant.shape), slant)
+        return MobiusRange(top, top_slope, np.ones(slant.shape), slant)
 
     def _nominal_on(self, cells: Cells, rough: bool) -> Enclosure:
         """Enclose the nominal M. Fixed delays that are discs follow the parameters, as blocks."""
@@ -354,7 +354,7 @@ def _keep(known: dict[Any, Enclosure], bands: RealArray, enclosures: Enclosure) 
         known[low, high] = enclosures[n]
 
 
-def _recentred(nominal: Enclosure, values: Quotient) -> Enclosure:
+def _recentred(nominal: Enclosure, values: MobiusRange) -> Enclosure:
     """Close the first channels at the middle of `values`, and return the M that the e's see.
 
     ``(bottom + bottom_slope e) w = (top + top_slope e) z`` is ``bottom w = top z + w'``, with the

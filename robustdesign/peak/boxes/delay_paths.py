@@ -17,6 +17,7 @@ from robustdesign.peak.boxes.cells import ParameterBox
 from robustdesign.peak.boxes.enclosure import Enclosure, solve
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 _MOST_PATHS = 64
 _WELL_CONDITIONED = 200.0
 

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 
 from robustdesign.common.arrays import RealArray
 
+# Soundness: all three.
 _ROUNDING = 8 * np.finfo(float).eps
 # Eight terms of the series of exp leave an error below rounding for a matrix of this norm.
 _SERIES_NORM = 1 / 16
@@ -173,17 +174,17 @@ def solve(matrix: Any, right: Any) -> Any:
     drift, reach = inverse @ matrix.slopes, np.abs(inverse)
     terms = inverse @ right.terms
     terms[1:] -= drift @ terms[0]
-    doubt = reach @ (matrix.radius + _ROUNDING * np.abs(matrix.centre))
-    residual = reach @ right.radius + doubt @ np.abs(terms).sum(axis=0)
+    unknown = reach @ (matrix.radius + _ROUNDING * np.abs(matrix.centre))
+    residual = reach @ right.radius + unknown @ np.abs(terms).sum(axis=0)
     if len(drift) == 1:
         # The square of the variable lies in [0, 1], so half of its term moves the centre.
         bend = drift[0] @ terms[1]
         terms[0] -= bend / 2
-        third_order = np.abs(drift[0] @ bend) + doubt @ np.abs(bend)
+        third_order = np.abs(drift[0] @ bend) + unknown @ np.abs(bend)
         residual += (np.abs(bend) + third_order) / 2
     else:
         residual += np.abs(drift).sum(axis=0) @ np.abs(terms[1:]).sum(axis=0)
-    spread = np.abs(drift).sum(axis=0) + doubt
+    spread = np.abs(drift).sum(axis=0) + unknown
     growth = np.abs(inverses(np.eye(spread.shape[-1]) - spread))
     # A positive vector that F shrinks proves that its spectral radius is below 1.
     vector = growth @ growth.sum(axis=2, keepdims=True)

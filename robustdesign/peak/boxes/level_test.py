@@ -31,9 +31,10 @@ from robustdesign.ssv.upper.balance import balance
 from robustdesign.ssv.upper.fast import fast_bounds
 from robustdesign.ssv.upper.scalings import Scalings
 
-# With more variables than this there are too many corners, and the slopes join the radius.
-_MOST_VARIABLES = 6
+# Soundness: the allowance for rounding in M and in the test.
 _ROUNDING = 1e-14
+# The rest set effort only. With more variables than this, the slopes join the radius.
+_MOST_VARIABLES = 6
 _FLOOR = 0.95
 _BLENDS = np.append(4.0 ** -np.arange(-1.0, 22.0), 0.0)
 # One-way couplings may be scaled down at will. This keeps the scales within floating point.

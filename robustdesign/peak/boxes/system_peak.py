@@ -17,7 +17,7 @@ from robustdesign.ssv.blocks import BlockStructure, Real
 from robustdesign.systems.frequencies import Band, search_grid
 from robustdesign.systems.state_space import LinearSystem
 
-# The caller asked for this one gap, so it gets more work than each figure of a study.
+# Effort only. The caller asked for this one gap, so it gets more work than each figure of a study.
 _WORK = 5 * WORK
 
 

@@ -30,6 +30,7 @@ from robustdesign.peak.boxes.crossings import (
 from robustdesign.peak.boxes.model import BoxModel, Question
 from robustdesign.ssv.engine import mu
 
+# Effort only.
 _RISES = np.append(0, 1e-6 * 4.0 ** np.arange(13))
 _SECTIONS = np.linspace(0, 1, 13)[1:-1]
 _FAN = np.linspace(-1, 1, 9)

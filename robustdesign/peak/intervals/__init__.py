@@ -1,4 +1,4 @@
-"""The proof of a peak by bounds between frequencies: for delays, sampled loops and large models.
+"""The proof of a peak by bounds between frequencies.
 
 Start at `api`. On each interval, `enclosure` turns the response into polynomials with a known
 remainder, from the bounds in `factors`, and `inequality` tests the scalings on them. `proof`

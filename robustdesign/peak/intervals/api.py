@@ -1,4 +1,4 @@
-"""The proved peak of mu of a response with delays, of a sampled loop, or of a large model.
+"""The proved peak of mu over frequency.
 
 mu(M) is below a level b at every frequency at which some scalings D > 0 and G satisfy
 
@@ -19,6 +19,8 @@ its own peak is the upper bound, and the highest crest found is the lower one.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.budget import out_of_time
 from robustdesign.peak.intervals.channels import without_idle_delays
-from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.enclosure import FactoredResponse
 from robustdesign.peak.intervals.proof import prove_on_intervals
 from robustdesign.peak.intervals.tail import Tail
 from robustdesign.peak.result import MuPeak
@@ -40,13 +42,14 @@ from robustdesign.ssv.upper.scalings import Scalings
 from robustdesign.systems.frequencies import Band, search_grid
 from robustdesign.systems.state_space import LinearSystem
 
-# Phases of the longest delay, in radians: followed exactly at first, at little cost, and at most.
+# Effort only. Phases of the longest delay, in radians: followed at first, cheaply, and at most.
 _FIRST_PHASE = 24.0
 _CHEAP_PHASE = 60.0
 _MOST_PHASE = 1500.0
 # It is followed further still, if the envelope is this much too high and most of that would go.
 _UTMOST_PHASE = 9000.0
 _WORTH_FOLLOWING = 0.005
+_CANCELLED_PATHS = 1e-12
 _GROWTH = 4.0
 _ROUNDS = 20
 _PROBES = 600
@@ -54,7 +57,7 @@ _CRESTS = 6
 
 
 def interval_peak(
-    response: Response,
+    response: FactoredResponse,
     blocks: Any,
     *,
     features: ComplexArray,
@@ -84,12 +87,12 @@ def interval_peak(
     search = PeakSearch(
         response.evaluate, structure, solver, jobs, tolerance=tolerance, max_solves=solves
     )
-    if structure.unknowns == 1:
-        # With no scalings to mend, the proof finds a hidden crest sooner than more samples do.
-        search.spare_samples = 0
     low, high = band
     edge = high if delayed is None else min(high, low + _FIRST_PHASE / delay)
     search.begin(search_grid(features, (low, edge), delay))
+    if not search.floor and not response.is_zero:
+        # Paths that cancel exactly at every sample still need a level to be proved below.
+        search.floor = search.noise = _CANCELLED_PATHS
     witness = locate(search)
     notes = []
     beyond: float | None = 0.0
@@ -99,7 +102,6 @@ def interval_peak(
         beyond, found = _prove_tail(search, tail, features, delay)
         witness = better(witness, found)
         quiet = tail.quiet(beyond) if beyond else quiet
-    # An analytic function that is exactly zero at so many samples is zero.
     upper = prove_on_intervals(search, response, delay, quiet) if search.floor else 0.0
     search.polish()
     if beyond is not None and beyond > search.reached * (1 + tolerance):
@@ -116,7 +118,9 @@ def _prove_tail(
 ) -> tuple[float | None, Witness | None]:
     """Extend `search` upward until the envelope can be proved from its last frequency on.
 
-    Return the level that is proved there, or None; and the best lower bound found on the way.
+    Return the level that is proved there, or None; and the best lower bound found on the way. In
+    each round `edge` is the last frequency that is followed exactly, and `clear` the first from
+    which the envelope seems to stay below the peak: NaN if it never does.
     """
     low, high = search.pieces[0].low.omega, float(tail.omega[-1])
     cheap, furthest = (min(high, low + phase / delay) for phase in (_CHEAP_PHASE, _MOST_PHASE))
@@ -127,54 +131,68 @@ def _prove_tail(
         if edge >= high or out_of_time():
             return (peak if edge >= high else None), witness
         tail.add(np.array([edge]))
-        clear = tail.quiet_from(peak)
-        if clear <= edge:
+        # The rough test needs no solver, and is a proof by itself.
+        if (clear := tail.quiet_from(peak)) <= edge:
             return peak, witness
         if clear > cheap:
             clear = tail.clear_from(peak * (1 + slack), edge)
         if clear == edge:
-            # With room to spare, the tail need not add to the slack of the peak.
+            # The grid says that the rest is below. With room to spare, it needs no slack.
             roomy = tail.quiet_from(peak) < high and tail.clear_from(peak / 1.001, edge) == edge
             level = peak if roomy else peak * (1 + slack)
             proved, omega = tail.prove(level, edge)
             if proved:
                 return level, witness
-            if math.isnan(omega):
+            if math.isnan(omega):  # The proof only ran out of effort.
                 slack *= 8
-            else:
+            else:  # The grid had missed a higher stretch.
                 tail.add(omega * np.array([0.99, 1.0, 1.01]))
                 probed = False
         elif not clear <= cheap and edge >= cheap and not probed:
             # Before a long way is followed exactly, see whether the peak itself lies up there.
             probed = True
-            _probe(search, tail.highest(peak, edge)[1], (edge, high), features, delay)
-            if furthest < high:
-                peak = max(peak, search.reached)
-                top, where = tail.highest(peak, furthest)
-                utmost = min(high, low + _UTMOST_PHASE / delay)
-                if top > peak * (1 + _WORTH_FOLLOWING) and furthest < utmost:
-                    if top < math.inf:  # The crests up there may be most of the gap.
-                        _probe(search, where, (edge, high), features, delay)
-                        peak = max(peak, search.reached)
-                    tail.add(np.array([utmost]))
-                    later = tail.highest(peak, utmost)
-                    if later[0] - peak < (top - peak) / 3:
-                        (top, where), furthest = later, utmost
-                if top == math.inf:
-                    # There is no proof, but the samples should still see the highest ripple.
-                    _probe(search, high, (edge, high), features, delay)
-                    return None, witness
-                if top > peak * (1 + slack):
-                    _probe(search, where, (edge, high), features, delay)
-                    search.floor = max(search.floor, top)
+            probe = partial(_probe, search, band=(edge, high), features=features, delay=delay)
+            probe(tail.highest(peak, edge)[1])
+            utmost = min(high, low + _UTMOST_PHASE / delay)
+            furthest = _give_way(search, tail, probe, (furthest, utmost), slack)
+            if math.isnan(furthest):
+                return None, witness
         elif edge >= furthest:
-            slack *= 2
-            probed = False
+            # No more is followed, so the level has to give.
+            slack, probed = 2 * slack, False
         else:
             step = cheap if edge < cheap else min(furthest, low + _GROWTH * (edge - low))
             search.begin(search_grid(features, (edge, float(np.fmin(clear, step))), delay))
             witness = better(witness, locate(search))
     return None, witness
+
+
+def _give_way(
+    search: PeakSearch, tail: Tail, probe: Callable[[float], None], ends: Band, slack: float
+) -> float:
+    """Raise the search's floor to the envelope beyond what will be followed, and return that end.
+
+    It is the first of `ends`, or the second if that removes most of the envelope's excess over the
+    peak; NaN if the envelope has no bound.
+    """
+    (furthest, utmost), high = ends, float(tail.omega[-1])
+    if furthest >= high:
+        return furthest
+    peak = max(search.reached, search.floor)
+    top, where = tail.highest(peak, furthest)
+    if top > peak * (1 + _WORTH_FOLLOWING) and furthest < utmost:
+        if top < math.inf:  # The crests up there may be most of the excess.
+            probe(where)
+            peak = max(peak, search.reached)
+        tail.add(np.array([utmost]))
+        later = tail.highest(peak, utmost)
+        if later[0] - peak < (top - peak) / 3:
+            (top, where), furthest = later, utmost
+    if top > peak * (1 + slack):
+        # Even with no proof, the samples should see the highest ripple.
+        probe(where if top < math.inf else high)
+        search.floor = max(search.floor, top if top < math.inf else 0.0)
+    return furthest if top < math.inf else math.nan
 
 
 def _probe(

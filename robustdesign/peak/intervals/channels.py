@@ -17,6 +17,7 @@ from robustdesign.numerics.stacks import inverse, product
 from robustdesign.systems.matrices.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
 
+# Soundness: delays, signals and responses that agree to these shares are taken to be the same.
 _SAME_DELAY = 1e-15
 _DEPENDENT = 1e-14
 _CANCELLED = 1e-10
@@ -47,7 +48,8 @@ def without_idle_delays(system: LinearSystem) -> LinearSystem:
 
     Scaling such channels together leaves M unchanged, so their logarithmic derivatives add up to
     zero with positive weights. That finds the candidates. They are cut only if M stays the same
-    to rounding at every resonance, and on a grid that spans all poles and delays.
+    to rounding at every resonance, and on a grid that spans all poles and delays, with
+    more points than the rational part has states.
     """
     (p, q), count = system.shape, len(system.delays)
     if count < 2:
@@ -57,7 +59,8 @@ def without_idle_delays(system: LinearSystem) -> LinearSystem:
     speeds = np.append(np.abs(poles[poles != 0]), 1 / system.delays)
     low, high = 0.1 / system.delays.max(), 100 * speeds.max()
     sharp = poles.imag[np.abs(poles.real) < 0.3 * poles.imag] * (1 + 1e-9)
-    omega = np.append(np.geomspace(low, high, math.ceil(4 * math.log10(high / low))), sharp)
+    count_needed = max(math.ceil(4 * math.log10(high / low)), len(poles) + 1)
+    omega = np.append(np.geomspace(low, high, count_needed), sharp)
     with np.errstate(all="ignore"):
         h = opened.at(1j * omega)
         h[:, q:] *= np.exp(-1j * system.delays[:, None] * omega)

@@ -27,23 +27,24 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.numerics.stacks import product
 from robustdesign.peak.intervals.factors import CircleBound, Factor
 
+# Soundness: Phi has degree 2 DEGREE + 1, so POINTS values fix it.
 POINTS = 16
 DEGREE = 7
 NODES = -np.cos(np.pi * (np.arange(POINTS) + 0.5) / POINTS)
 _TO_TERMS = np.linalg.inv(np.polynomial.chebyshev.chebvander(NODES, POINTS - 1))
 _SMOOTHED = np.polynomial.chebyshev.chebvander(NODES, DEGREE) @ _TO_TERMS[: DEGREE + 1]
-# The radii of the circles, in half-widths of the interval: those tried first, and those tried
+# Effort only. The radii of the circles, in half-widths of the interval: those tried first, and
 # where the logarithm of the error is then still above `_ACCURATE`. A circle far larger than the
 # interval escapes the huge loop gain at low frequency, under which the bounds are loosest.
 _RADII = np.array([3.7, 10.0]), np.array([2.3, 6.0, 40.0, 300.0, 5e3, 1e5, 1e7])
 _ACCURATE = -32.0
 _MOST_POLES_INSIDE = 150
-# For the rounding of the test itself, whose change of basis amplifies it by up to 2^15.
+# Soundness: for the rounding of the test itself, whose change of basis amplifies it by up to 2^15.
 _ROUNDING = 1e-11
 _TURN = np.exp(2j * np.pi * (np.arange(33) + 0.5) / 32)
 
 
-class Enclosure(NamedTuple):
+class PolynomialRatio(NamedTuple):
     """``M = (N + error) / (chi + error)`` on each interval, with polynomials N and chi.
 
     Attributes
@@ -74,7 +75,7 @@ class ColumnWeights(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class FactoredResponse:
     """A matrix M that can be evaluated on the axis, and bounded between the points.
 
     Attributes
@@ -103,6 +104,13 @@ class Response:
         """The poles of all factors."""
         return np.concatenate([factor.poles for factor in self.factors])
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether no path at all leads through the factors."""
+        radius = np.array([min(0.1, *np.abs(self.poles[self.poles != 0]) / 2, 1.0)])
+        with np.errstate(all="ignore"):
+            return not self._on_circles(np.zeros(1, complex), radius).gains.any()
+
     @cached_property
     def _roots(self) -> tuple[ComplexArray, RealArray]:
         """The points p of the factors ``(s - p)^k`` that chi may take, and each power k."""
@@ -126,7 +134,7 @@ class Response:
         gain = reduce(product, gains) * np.reshape(self.rows, (-1, 1, 1))
         return CircleBound(np.sum(sizes, axis=0), gain)
 
-    def enclose(self, intervals: RealArray, matrices: ComplexArray) -> Enclosure:
+    def enclose(self, intervals: RealArray, matrices: ComplexArray) -> PolynomialRatio:
         """Enclose M on (n, 2) `intervals`, given its (n, nodes, p, q) values at their `NODES`.
 
         No interval may hold a corner of `columns` inside it.
@@ -144,7 +152,7 @@ class Response:
                 gains[~finite] = self._to_infinity(intervals[~finite, 0])
             top, top_size, top_error = _polynomial(matrices * chi[:, :, None, None])
             bottom, bottom_size, bottom_error = _polynomial(chi)
-        return Enclosure(
+        return PolynomialRatio(
             top, bottom, top_size, bottom_size, top_error + gains, bottom_error + error
         )
 

@@ -12,17 +12,18 @@ falls by a factor of 65,000 each time an interval is halved.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.stacks import apply, log_determinant, product
+from robustdesign.numerics.stacks import apply, balancing, log_determinant, product
 from robustdesign.peak.intervals.channels import independent_signals
 from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.matrices.resolvent import Resolvent
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 _BALANCING_SWEEPS = 5
 # H is evaluated this share of the radius right of a circle's centre, which may be a pole itself.
 _ASIDE = 0.29
@@ -108,7 +109,7 @@ class ContinuousFactor:
         a = constant if by_rows else sizes[p:, q + kept]
         b = (sizes[p + kept, q:] if by_rows else constant.swapaxes(0, 1)) * lags
         loop, late = product(b, a), sizes[:p, q:] * lags
-        scales = _balancing(loop)
+        scales = np.sqrt(balancing(loop**2, 1e-2, _BALANCING_SWEEPS))
         loop = loop * scales / scales[:, None] + np.eye(len(kept))[:, :, None]
         # The product of the lengths of the rows bounds the determinant, and every cofactor too.
         log_size = np.log((loop**2).sum(axis=1)).sum(axis=0) / 2
@@ -148,14 +149,3 @@ class DiscreteFactor:
         # A larger circle could reach an image of a pole that is not listed.
         log_size = np.where(radii * dt < 1.5, 0.0, np.inf)
         return CircleBound(log_size, self._resolvent.near(points, distances, gaps))
-
-
-def _balancing(sizes: RealArray) -> Any:
-    """Return the scales of the signals that give each row about the length of its column."""
-    squares = sizes**2 * (1 - np.eye(len(sizes)))[:, :, None]
-    scales = np.ones(squares.shape[1:])
-    for _ in range(_BALANCING_SWEEPS if len(sizes) > 1 else 0):
-        rows = np.einsum("ijn,jn->in", squares, scales) / scales
-        cols = np.einsum("ijn,in->jn", squares, 1 / scales) * scales
-        scales *= ((rows + 1e-2) / (cols + 1e-2)) ** 0.35
-    return np.sqrt(scales)

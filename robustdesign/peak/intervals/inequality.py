@@ -19,9 +19,10 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.peak.intervals.enclosure import NODES, POINTS, Enclosure
+from robustdesign.peak.intervals.enclosure import NODES, POINTS, PolynomialRatio
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only.
 _PARTS = 4
 _DEPTH = 6
 _MOST_PARTS = 48
@@ -44,7 +45,9 @@ _TO_BERNSTEIN = np.linalg.inv(_bernstein_basis(_SHARES))
 _QUARTERS = _subdivision()
 
 
-def first_failures(enclosure: Enclosure, start: Scalings, end: Scalings, level: float) -> RealArray:
+def first_failures(
+    enclosure: PolynomialRatio, start: Scalings, end: Scalings, level: float
+) -> RealArray:
     """Return NaN for each interval on which mu is proved below `level`; else where it is not.
 
     The scalings are those at the two ends of each interval, and a place runs from -1 to 1.
@@ -74,7 +77,9 @@ def first_failures(enclosure: Enclosure, start: Scalings, end: Scalings, level: 
     return failures
 
 
-def _inequality(enclosure: Enclosure, start: Scalings, end: Scalings, level: float) -> ComplexArray:
+def _inequality(
+    enclosure: PolynomialRatio, start: Scalings, end: Scalings, level: float
+) -> ComplexArray:
     """Return Phi at the nodes, less the effect of the remainders, in units that make D about I."""
     rows, cols = (np.sqrt((start[k] + end[k]).diagonal(0, 1, 2).real) for k in range(2))
     units = (

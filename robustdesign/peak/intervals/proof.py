@@ -20,11 +20,12 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.budget import Budget, out_of_time
-from robustdesign.peak.intervals.enclosure import NODES, POINTS, Response, frequencies_at
+from robustdesign.peak.intervals.enclosure import NODES, POINTS, FactoredResponse, frequencies_at
 from robustdesign.peak.intervals.inequality import first_failures
 from robustdesign.peak.search import PeakSearch
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only.
 _RATIO = 1.7
 # The phase of the delay that a first interval spans, in radians.
 _PHASE = 2.5
@@ -37,7 +38,7 @@ _MOST_LATE_INTERVALS = 300
 
 
 def prove_on_intervals(
-    search: PeakSearch, response: Response, delay: float, skipped: RealArray | None = None
+    search: PeakSearch, response: FactoredResponse, delay: float, skipped: RealArray | None = None
 ) -> float | None:
     """Return a level that mu is proved not to pass on the band of `search`, or None.
 
@@ -74,7 +75,9 @@ def prove_on_intervals(
     return proved
 
 
-def _first_intervals(response: Response, band: tuple[float, float], delay: float) -> RealArray:
+def _first_intervals(
+    response: FactoredResponse, band: tuple[float, float], delay: float
+) -> RealArray:
     """Cut the band in equal ratios over the poles, and in equal steps where a delay needs less."""
     low, high = band
     speeds = np.append(np.abs(response.poles), [1 / delay] if delay else [])
@@ -106,7 +109,9 @@ def _middles(intervals: RealArray) -> RealArray:
     return np.where(high == math.inf, 3 * low, np.where(low == 0, high / 3, low / 2 + high / 2))
 
 
-def _test(search: PeakSearch, response: Response, intervals: RealArray, level: float) -> RealArray:
+def _test(
+    search: PeakSearch, response: FactoredResponse, intervals: RealArray, level: float
+) -> RealArray:
     """Return the intervals that are not proved, and pass their worst points on to the search."""
     omega = frequencies_at(intervals, NODES)
     matrices = search.stack_at(omega.ravel()).reshape(-1, POINTS, *search.structure.shape)
@@ -116,9 +121,9 @@ def _test(search: PeakSearch, response: Response, intervals: RealArray, level: f
     places = first_failures(enclosure, start, end, level)
     failed = ~np.isnan(places)
     if failed.any():
-        doubted = frequencies_at(intervals[failed], places[failed, None])
-        omega = np.hstack([omega[failed], doubted])
-        stack = np.concatenate([matrices[failed], search.stack_at(doubted[:, 0])[:, None]], axis=1)
+        worst = frequencies_at(intervals[failed], places[failed, None])
+        omega = np.hstack([omega[failed], worst])
+        stack = np.concatenate([matrices[failed], search.stack_at(worst[:, 0])[:, None]], axis=1)
         search.offer(owners[failed], omega, stack)
     return intervals[failed]
 

@@ -23,9 +23,9 @@ from typing import Any
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.numerics.stacks import largest_gain
+from robustdesign.numerics.stacks import balancing, largest_gain
 from robustdesign.peak.intervals.channels import opened_in_groups
-from robustdesign.peak.intervals.enclosure import Response
+from robustdesign.peak.intervals.enclosure import FactoredResponse
 from robustdesign.peak.intervals.factors import ContinuousFactor
 from robustdesign.peak.intervals.proof import prove_on_intervals
 from robustdesign.peak.search import PeakSearch
@@ -37,7 +37,7 @@ from robustdesign.systems.state_space import LinearSystem
 
 # Effort only.
 _QUIET_RATIO = 1.15
-_SWEEPS = 8
+_SWEEPS = 16
 _BATCH = 3
 _SOLVES = 400
 _ZOOM = np.linspace(-1, 1, 8)
@@ -101,13 +101,8 @@ class Tail:
         with np.errstate(all="ignore"):
             squares = np.add.reduceat(np.abs(scaled) ** 2, np.searchsorted(rows, groups), axis=0)
             squares = np.add.reduceat(squares, np.searchsorted(cols, groups), axis=1)
-            squares[groups, groups] = 0
-            d = np.ones(squares.shape[1:])
-            for _ in range(_SWEEPS):
-                for k in groups:
-                    out, into = (squares[k] / d).sum(axis=0), (squares[:, k] * d).sum(axis=0)
-                    d[k] *= np.sqrt((into / d[k] + 1e-12) / (out * d[k] + 1e-12))
-            return largest_gain(scaled * np.sqrt(d[rows, None] / d[cols]))
+            d = balancing(squares, 1e-12, _SWEEPS)
+            return largest_gain(scaled * np.sqrt(d[cols] / d[rows, None]))
 
     def _evaluate(self, omega: RealArray) -> ComplexArray:
         finite = omega < math.inf
@@ -182,7 +177,7 @@ class Tail:
         if end <= start:
             return True, math.nan
         rows = self._row_scales(level)
-        response = Response(
+        response = FactoredResponse(
             [self._factor], lambda omega: self._evaluate(omega) * rows[:, None, None], rows=rows
         )
         search = PeakSearch(

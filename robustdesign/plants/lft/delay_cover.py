@@ -25,14 +25,11 @@ class DelayCover:
     ----------
     argument : Node
         The exponent, ``-theta s``.
-    parameters : dict
-        The uncertain parameters that it names.
     nominal, low, high : float
         The delay, and bounds on it.
     """
 
     argument: Node
-    parameters: dict[str, UncertainParameter]
     nominal: float
     low: float
     high: float
@@ -53,7 +50,7 @@ class DelayCover:
                 f"{' or '.join(used)}, or make the delay a parameter of its own"
             )
         nominal = delay.length({name: p.nominal for name, p in used.items()})
-        return cls(delay.argument, used, max(float(nominal), 0.0), max(low, 0.0), high)
+        return cls(delay.argument, max(float(nominal), 0.0), max(low, 0.0), high)
 
     @cached_property
     def weight(self) -> LinearSystem:
@@ -79,15 +76,3 @@ class DelayCover:
         if not 0 < omega < math.inf:
             return complex(change / self._radius if omega == 0 else 0.0)
         return complex(np.expm1(-1j * omega * change) / self.weight.response(omega)[0, 0, 0])
-
-    def nearest(self, delta: complex, omega: float | None) -> dict[str, float]:
-        """Return the parameter values in range whose delay comes closest to a perturbation."""
-        change = self._radius * delta.real
-        if omega and np.isfinite(omega):
-            change = -np.angle(1 + self.weight.response(omega)[0, 0, 0] * delta) / omega
-        values = {name: parameter.nominal for name, parameter in self.parameters.items()}
-        for name, parameter in self.parameters.items():
-            trials = np.append(parameter.nominal, np.linspace(*parameter.bounds, 1001))
-            delays = self.argument.at(-1.0, {**values, name: trials})
-            values[name] = float(trials[np.abs(delays - self.nominal - change).argmin()])
-        return values

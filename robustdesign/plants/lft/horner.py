@@ -25,7 +25,7 @@ import numpy as np
 
 from robustdesign.numerics.elimination import Array, eliminate, rank
 
-# The search keeps this many sets of each size, which is all of them for six variables.
+# Effort only. The search keeps this many sets of each size, which is all of them for six variables.
 _KEPT_SETS = 20
 
 # The power of each variable in a product.

@@ -18,6 +18,7 @@ from robustdesign.systems.terms import CANCELLED
 
 # The name of s among the variables, which no parameter can have.
 FREQUENCY = ""
+# Effort only.
 _MOST_TERMS = 5000
 
 # A product of variables: each name, in alphabetical order, with its power. A power may be negative.

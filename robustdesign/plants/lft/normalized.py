@@ -47,21 +47,6 @@ class ParameterLft:
     names: tuple[str, ...] = ()
     sources: tuple[UncertainParameter | DelayCover, ...] = ()
 
-    def values(self, deltas: Sequence[complex], omega: float | None = None) -> dict[str, float]:
-        """Return the parameter values for one scalar in each block.
-
-        A complex block gives the nearest delay within its range; `omega`, the frequency at which
-        the perturbation acts, makes that match closer.
-        """
-        delays: dict[str, float] = {}
-        reals: dict[str, float] = {}
-        for name, source, delta in zip(self.names, self.sources, deltas, strict=True):
-            if isinstance(source, DelayCover):
-                delays = source.nearest(complex(delta), omega) | delays
-            else:
-                reals[name] = source.value(complex(delta).real)
-        return reals | delays | reals
-
 
 def normalize(affine: AffineLft, parameters: Mapping[str, UncertainParameter]) -> ParameterLft:
     """Return the normalised form of `affine`, whose parameters have these ranges."""

@@ -10,6 +10,7 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.plants.uncertain_parameters import UncertainParameter
 
+# Effort only: a divisor that these points miss leaves mu with no bound below 1.
 _MOST_CORNER_PARAMETERS = 12
 
 

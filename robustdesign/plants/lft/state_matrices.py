@@ -36,6 +36,7 @@ from robustdesign.systems.state_space import LinearSystem
 _Parameters = Mapping[str, UncertainParameter]
 _Entries = Mapping[tuple[int, int], Quotient]
 
+# Effort only: a singular E that these points miss leaves mu with no bound below 1.
 _DETERMINANT_SAMPLES = 64
 
 

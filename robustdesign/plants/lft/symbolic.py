@@ -18,6 +18,7 @@ from robustdesign.plants.formulas.syntax import Exponential, Node, Power, Produc
 from robustdesign.systems.limits import check_limit
 from robustdesign.systems.terms import CANCELLED, Term, check_degree
 
+# Effort only.
 _MOST_TERMS = 500
 _MOST_DISTRIBUTED = 16
 

@@ -36,6 +36,7 @@ from robustdesign.ssv.lower.eigen import (
 
 Table = NDArray[np.int64]
 
+# Soundness: an eigenvalue with so little phase is real. The rest set effort.
 _REAL_PHASE = 1e-10
 _LARGEST_PHASE_STEP = 0.4
 _NEWTON_STEPS = 14
@@ -206,12 +207,12 @@ def ascend(
     value: complex,
     keep_real: bool,
     steps: int,
-    rival: float,
+    to_beat: float,
 ) -> complex:
     """Improve Q from the eigenvalue `value`, and return the last eigenvalue, or 0.
 
     M is scaled so that no eigenvalue exceeds 1. The ascent gives up once its pace shows that it
-    will not pass `rival`.
+    will not pass `to_beat`.
     """
     if keep_real:
         value = _make_real(problem, table, slopes, value)
@@ -233,7 +234,7 @@ def ascend(
         else:
             copy(saved, problem.point)
             step *= 0.25
-        hopeless = count > 3 and gain > 0.0 and reached + 30.0 * gain < rival
+        hopeless = count > 3 and gain > 0.0 and reached + 30.0 * gain < to_beat
         if abs(gain) <= _SMALLEST_GAIN * reached or hopeless:
             break
     return value

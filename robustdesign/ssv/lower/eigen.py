@@ -18,6 +18,7 @@ from robustdesign.common.arrays import ComplexArray
 from robustdesign.numerics.compilation.jit import jit_in_place
 from robustdesign.numerics.lu import lu_factor, lu_solve, lu_solve_adjoint
 
+# Soundness: the first two say when an eigenvalue is found. The rest set effort.
 _RESIDUAL = 1e-13
 _SMALLEST_EIGENVALUE = 1e-7
 _RAYLEIGH_STEPS = 30

@@ -16,6 +16,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.ssv.blocks import BlockStructure, Real
 
+# Effort only, but for the last: a smaller eigenvalue is rounding, and no witness.
 _SQUARINGS = 6
 _GAIN = 1e-10
 _ABOVE_UPPER = 1e-6
@@ -41,10 +42,10 @@ def spectral_bounds(
             continue
         rows, cols = (np.sqrt(d[at].diagonal(axis1=1, axis2=2).real) for d in (d_rows, d_cols))
         loops = identity @ (stack[at] * (rows[:, :, None] / cols[:, None]) / upper[at, None, None])
-        rivals = np.maximum(lower, found)[at] / upper[at] * (1 + _GAIN)
-        for k in _may_exceed(loops, rivals):
+        to_beat = np.maximum(lower, found)[at] / upper[at] * (1 + _GAIN)
+        for k in _may_exceed(loops, to_beat):
             value = _largest_eigenvalue(loops[k], must_be_real)
-            if abs(value) > rivals[k]:
+            if abs(value) > to_beat[k]:
                 n = at[k]
                 found[n], delta[n] = abs(value) * upper[n], identity / (value * upper[n])
     return found, delta

@@ -23,6 +23,7 @@ from robustdesign.numerics.threads import NEVER, StopFlag
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only.
 _MAX_SWEEPS = 400
 # One-way couplings do not change mu; they shrink to 2^-30 of the entries that do.
 _COUPLING_BITS = 30.0

@@ -26,8 +26,9 @@ from robustdesign.numerics.threads import StopFlag, run_in_chunks
 from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.scalings import Scalings
 
-# The allowance for rounding, relative to the sum of the magnitudes of a row's terms.
+# Soundness: the allowance for rounding, relative to the sum of the magnitudes of a row's terms.
 ROUNDING = 4 * 2.0**-52
+# Effort only.
 _ABOVE_CLAIM = 1e-11
 
 

@@ -30,6 +30,7 @@ from robustdesign.ssv.upper.cones import (
 Edges = NDArray[np.int64]
 Table = NDArray[np.uint32]
 
+# Effort only.
 _SHORTEST_STEP = 1e-4
 
 

@@ -31,6 +31,7 @@ from robustdesign.ssv.blocks import BlockStructure, Full, Placed, Real
 from robustdesign.ssv.upper.balance import Balanced
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only.
 # G may outweigh D this much for a balanced M. Beyond that, rounding in G M spoils the bound.
 LARGEST_G = 1e9
 

@@ -23,6 +23,7 @@ from robustdesign.ssv.upper.interior import minimise_levels, work_space
 from robustdesign.ssv.upper.newton import newton_scalings
 from robustdesign.ssv.upper.scalings import Scalings
 
+# Effort only.
 # Both are in levels, the squared bounds of a balanced M: 1e-6 of the bound, or 1e-6 of M.
 _ACCEPTED_ERROR = 2e-6
 _ZERO_LEVEL = 1e-12

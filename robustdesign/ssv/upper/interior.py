@@ -75,6 +75,7 @@ from robustdesign.ssv.upper.step_equations import (
     step_linear,
 )
 
+# Effort only: the bound is worked out again from the scalings.
 MAX_ITERATIONS = 120
 _TOLERANCE = 1e-7
 _NEGLIGIBLE = 1e-30
@@ -217,6 +218,8 @@ def _minimise_level(
     The point at which the relative error passes `kept_gap` goes in the last row of `history`.
     """
     count, p = len(identity), tall.shape[1] - len(adjoint)
+    # The cones S, their inverses and the duals Z, and their changes along a step; `bend` is the
+    # change of S in the square of the step's length. `pull` is the gradient of trace(S Z).
     slack, inverse, dual, factor = stacked[0], stacked[1], stacked[_DUAL], stacked[3]
     d_slack, d_dual, bend = stacked[4], stacked[5], stacked[6]
     target, partial = stacked[7], stacked[8]
@@ -230,6 +233,7 @@ def _minimise_level(
         level, point[count + 1] = point[count], 1.0
         if level <= _NEGLIGIBLE or stop[0]:
             return iteration, 0.0
+        # 1. Form S and the gap at this point, and stop if that leaves little to gain.
         weigh(weights, coefficients, terms, point)
         for i in range(len(reals)):
             for j in range(max(i - 3, 0) & -(2 * REALS), reals.shape[1], REALS):
@@ -250,6 +254,7 @@ def _minimise_level(
         if iteration == 0:
             add(dual, 1.0, inverse, sigma)
 
+        # 2. Sum the Schur complement over the cones, and factor it for both solves.
         lift(lifted[0], inverse, frame, adjoint)
         lift(lifted[1], dual, frame, adjoint)
         for cone in range(len(edges) - 1):
@@ -270,7 +275,8 @@ def _minimise_level(
             return iteration, error
         factor_semidefinite(schur, count + 1)
 
-        # `target` is what the dual would be if the step changed no cone: 0 for the predictor.
+        # 3. Solve for the step twice. `target` is what the dual would be if the step changed no
+        # cone: 0 for the predictor.
         clear(target)
         share, cut = 1.0, 0.04
         for corrector in range(2):
@@ -292,6 +298,7 @@ def _minimise_level(
                 if error <= _TOLERANCE * level or iteration + 1 == MAX_ITERATIONS or stop[0]:
                     return iteration, error
 
+            # The changes of S and Z that it makes, and the longest step that keeps both definite.
             assemble(d_slack, step, weights, frame, adjoint, terms, edges, space)
             second_order(bend, step, coefficients, terms[: edges[1, FIRST_TERM]], p)
             multiply(partial, inverse, d_slack, edges)
@@ -302,6 +309,7 @@ def _minimise_level(
             length = longest_step(slack, d_slack, bend, 1.0, length, edges, factor, cut)
             length = share * longest_step(dual, d_dual, bend, 0.0, length, edges, factor, cut)
             if not corrector:
+                # The share of the gap that the predictor would leave sets the corrector's target.
                 remaining = 1.0 - length + length**2 * (inner(d_slack, d_dual) + crossed) / gap
                 sigma = min(max(abs(remaining) ** 1.6, _LEAST_CENTRING), 1.0) * gap / order
                 # The farther the predictor got, the nearer the boundary the corrector may go.
@@ -315,6 +323,7 @@ def _minimise_level(
                     second = trust * scalars[D_SLACK, k] * scalars[D_DUAL, k]
                     scalars[TARGET, k] = (sigma - second) / scalars[SLACK, k]
 
+        # 4. Take the step. On the way, keep the point from which the next matrix will start.
         if length == 0.0:
             return iteration, error
         if keeping:

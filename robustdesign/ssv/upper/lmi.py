@@ -25,7 +25,7 @@ from robustdesign.ssv.upper.certificate import certified_bound
 from robustdesign.ssv.upper.lmi_problem import step_for
 from robustdesign.ssv.upper.scalings import Scalings
 
-# A step on a larger problem takes minutes.
+# Effort only. A step on a larger problem takes minutes.
 MAX_COLUMNS = 48
 MAX_TERMS = 500_000
 

@@ -16,7 +16,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.ssv.blocks import BlockStructure, Full, Real
 from robustdesign.ssv.upper.scalings import Scalings
 
-# In the units of a step, the present G has a norm below 1.
+# Effort only. In the units of a step, the present G has a norm below 1.
 _LARGEST_G = 4.0
 _CLARABEL = {"max_threads": 1, "chordal_decomposition_enable": False}
 # The settings to try in turn. A step is well scaled already, and scaling it again can stall it.

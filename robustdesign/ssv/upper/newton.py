@@ -39,7 +39,7 @@ from robustdesign.ssv.blocks import BlockStructure
 from robustdesign.ssv.upper.balance import Balanced
 from robustdesign.ssv.upper.scalings import Scalings
 
-# By convexity the error is at most this, times the distance to the optimum in log D.
+# Effort only. By convexity the error is at most this, times the distance to the optimum in log D.
 _GRADIENT_TOLERANCE = 1e-8
 _MAX_EVALUATIONS = 40
 _MAX_REJECTIONS = 3

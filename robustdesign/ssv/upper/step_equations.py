@@ -17,7 +17,7 @@ from robustdesign.numerics.packs import COMPLEXES, REALS, load, products, store
 from robustdesign.ssv.upper.cone_algebra import Table, clear
 from robustdesign.ssv.upper.cones import COL, END, ROW, SPOT, TILES, UNKNOWN
 
-# The rows of `scalars`, which has a column for each linear inequality.
+# Effort only. The rows of `scalars`, which has a column for each linear inequality.
 SLACK, DUAL, D_SLACK, D_DUAL, TARGET, KEPT = range(6)
 
 _RIDGE = 1e-16

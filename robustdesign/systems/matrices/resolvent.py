@@ -18,6 +18,7 @@ from robustdesign.numerics.spectra import stages
 from robustdesign.numerics.stacks import apply, inverse, product
 from robustdesign.numerics.triangular import triangular_form
 
+# Effort only.
 # The modal form is as good as the matrices if it moves no pole by this share of its damping.
 _ACCURATE = 1e-8
 # Poles that all lie within this circle may be a discrete system's, whose limit is the unit circle.
