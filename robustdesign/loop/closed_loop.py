@@ -24,6 +24,7 @@ from robustdesign.loop.problem import ALL_FREQUENCIES, Problem, Requirement
 from robustdesign.loop.stability.check import closed_loop_modes, sample_time
 from robustdesign.numerics.spectra import stages
 from robustdesign.numerics.stacks import largest_gain
+from robustdesign.peak.boxes.crossings import Crossing
 from robustdesign.ssv import MuSolver, parse_solver
 from robustdesign.systems.frequencies import frequency_grid, to_s_plane
 from robustdesign.systems.measured.system import MeasuredSystem, model_of
@@ -58,6 +59,8 @@ class ClosedLoop:
         The longest total delay that M can hold.
     features : ndarray
         The open-loop and closed-loop poles and zeros that show where M changes.
+    crossings : dict
+        By band, the nearest parameters found to put a pole on the axis. Its figures share them.
     """
 
     def __init__(
@@ -84,6 +87,7 @@ class ClosedLoop:
         lead = controller.lead.zeros
         features = np.concatenate([problem.features, self.poles, self.controller_poles, slow, lead])
         self.features = features[features != 0] if features.any() else -np.ones(1, complex)
+        self.crossings: dict[tuple[float, float], Crossing | None] = {}
         self._closed: dict[Requirement, Interconnection] = {}
 
     def _modes(self) -> tuple[ComplexArray, float]:

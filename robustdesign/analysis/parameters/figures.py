@@ -27,7 +27,7 @@ from robustdesign.ssv.blocks import structure_of
 # Effort only.
 _FEW_PARAMETERS = 4
 _GAP_OF_FEW, _GAP_OF_MANY = 0.01, 0.05
-_BISECTIONS = 7
+_BISECTIONS = 6
 # The work for each decade of a curve, and the fewest points a decade.
 _CURVE_WORK, _LEAST_DENSITY = 2e4, 6
 
@@ -75,7 +75,9 @@ class BoxFigure:
             return peak.upper if peak is not None and peak.certified else math.inf
 
         work = 1.0 if built.jumps else WORK
-        self._found = found = divide_box(built.model, question, gap, work, whole)
+        crossing = loop.crossings.get(band)
+        self._found = found = divide_box(built.model, question, gap, work, whole, crossing)
+        loop.crossings[band] = found.crossing or crossing
         upper, cause = (math.inf, built.unproved) if built.jumps else (found.upper, found.shortfall)
         omega = band[0] if found.worst is None else found.worst.place
         peak = PeakAnalysis(upper=upper, lower=found.lower, omega=omega, certified=upper < math.inf)
@@ -147,10 +149,9 @@ class BoxFigure:
         if worst.deltas.any():
             rays = np.vstack([rays, worst.deltas / np.abs(worst.deltas).max()])
 
-        def shown(shares: RealArray, rays: RealArray, lower: bool = False) -> RealArray:
-            deltas = model.box.clipped(shares[..., None] * rays)
+        def heights(shares: RealArray, rays: RealArray, lower: bool = False) -> RealArray:
             with np.errstate(all="ignore"):
-                matrices = model.matrix(omega[:, None], deltas)
+                matrices = model.matrix(omega[:, None], model.box.clipped(shares[..., None] * rays))
             matrices[~(np.abs(matrices) < 1e100).all(axis=(2, 3))] = 0
             stack = np.moveaxis(matrices.reshape(-1, *matrices.shape[2:]), 0, -1)
             bounds = mu(stack, model.blocks, lower=lower, jobs=1)
@@ -158,11 +159,13 @@ class BoxFigure:
 
         # Each frequency takes the ray that is worst at the peak's share, and bisects along it.
         low = np.full((len(omega), 1), 1 / self._found.lower)
-        rays = rays[shown(low, rays).argmax(axis=1), None]
-        high = np.maximum(low, 1 / np.maximum(shown(0 * low, rays), 1e-3 * self._found.lower))
+        first = heights(low, rays)
+        rays = rays[first.argmax(axis=1), None]
+        high = np.clip(1 / (first.max(axis=1, keepdims=True) + 1e-300), low, 1e3 * low)
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)
-            passes = shown(middle, rays) * middle >= 1
+            passes = heights(middle, rays) * middle >= 1
             low, high = np.where(passes, low, middle), np.where(passes, middle, high)
-        ends = [np.minimum(shown(share, rays, True), 1 / share) for share in (low, high)]
-        return np.minimum(np.maximum(*ends)[:, 0], self._found.lower)
+        shares = np.hstack([low, high])
+        shown = np.minimum(heights(shares, rays, True), 1 / shares)
+        return np.minimum(shown.max(axis=1), self._found.lower)

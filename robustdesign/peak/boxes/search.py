@@ -31,6 +31,7 @@ import numpy as np
 
 from robustdesign.common.budget import Budget, out_of_time
 from robustdesign.peak.boxes.cells import Cells
+from robustdesign.peak.boxes.crossings import Crossing
 from robustdesign.peak.boxes.model import BoxModel, Question, solve_work
 from robustdesign.peak.boxes.worst_plants import PlantSearch, WorstPlant
 from robustdesign.ssv.blocks import Real, structure_of
@@ -62,12 +63,15 @@ class BoxPeak(NamedTuple):
         How many cells were tested.
     shortfall : str
         Why the gap is wider than was asked for, as a clause; else empty.
+    crossing : Crossing or None
+        The nearest parameters found that put a pole on the axis by themselves.
     """
 
     upper: float
     worst: WorstPlant | None
     cells: int
     shortfall: str
+    crossing: Crossing | None
 
     @property
     def lower(self) -> float:
@@ -81,15 +85,17 @@ def divide_box(
     gap: float,
     work: float = WORK,
     undivided: Callable[[], float] = lambda: math.inf,
+    crossing: Crossing | None = None,
 ) -> BoxPeak:
     """Bound the answer to `question`, with ``(upper - lower)/upper`` at most `gap` if it can.
 
     The nominal loop must be stable. `work` is the budget, in the counted units of `BoxModel.work`.
     `undivided` gives a level that is proved without dividing the box. It is asked once the division
-    has cost about as much, and the result is never above it.
+    has cost about as much, and the result is never above it. A known `crossing` is a start.
     """
     with np.errstate(all="ignore"):  # What overflows has no enclosure, and is divided.
-        return _BoxSearch(model, question, gap, work, cache(undivided)).run()
+        plants = PlantSearch(model, question, crossing)
+        return _BoxSearch(model, question, plants, gap, work, cache(undivided)).run()
 
 
 class _BoxSearch:
@@ -97,13 +103,14 @@ class _BoxSearch:
         self,
         model: BoxModel,
         question: Question,
+        plants: PlantSearch,
         gap: float,
         work: float,
         undivided: Callable[[], float],
     ) -> None:
         self._model, self._question, self._gap = model, question, gap
         self._work, self._budget, self._undivided = work, Budget(work), undivided
-        self._plants, self._least = PlantSearch(model, question), 0.0
+        self._plants, self._least = plants, 0.0
         self._slack, self._cause, self._counted = 0.0, "", model.work
         whole = (*(Real(n) for n in model.box.repeats if n), *model.blocks)
         self._patience = min(
@@ -141,7 +148,7 @@ class _BoxSearch:
                 if self._undivided() <= enough:
                     level = self._undivided()
                     break
-        peak = BoxPeak(level, self._plants.worst(), tested, "")
+        peak = BoxPeak(level, self._plants.worst(), tested, "", self._plants.crossing)
         if peak.lower >= level * (1 - self._gap):
             return peak
         if peak.worst is None and not self._cause:

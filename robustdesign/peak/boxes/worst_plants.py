@@ -71,15 +71,18 @@ class PlantSearch:
     Attributes
     ----------
     crossing : Crossing or None
-        The nearest parameters that put a pole on the axis by themselves.
+        The nearest parameters that put a pole on the axis by themselves. Another figure of the
+        same loop and band may have made them `known`.
     """
 
-    def __init__(self, model: BoxModel, question: Question) -> None:
+    def __init__(self, model: BoxModel, question: Question, known: Crossing | None) -> None:
         self._model, self._question = model, question
         self._random = np.random.default_rng(0)
         self._floor = 1 / LARGEST_SHARE if question.share is None else 1e-30
         # A fixed share is only asked about once the loop is known to be stable on it.
-        self.crossing: Crossing | None = first_crossing(model) if question.share is None else None
+        self.crossing: Crossing | None = None
+        if question.share is None:
+            self.crossing = known or first_crossing(model)
         edges = model.edges
         inner = edges[(edges > 0) & (edges < math.inf)]
         top = edges[-1] * (1 - 1e-4 * (edges[-1] in model.real_ends))
