@@ -60,9 +60,9 @@ def factor(
             return gain, origin + roots
         fractions = exact() if exact else as_written(values.tolist())
         known = [f if value else Fraction(0) for f, value in zip(fractions, values, strict=True)]
-        polynomial = ExactPolynomial(known[kept])
-        if len(roots) != kept.stop - kept.start - 1 or _error(polynomial, roots) > _AGREES:
-            roots = _tidied(_exact_roots(polynomial, values[kept]), roots)
+        polynomial, degree = ExactPolynomial(known[kept]), kept.stop - kept.start - 1
+        if len(roots) != degree or _error(polynomial, roots) > _AGREES:
+            roots = _tidied(_exact_roots(polynomial, degree), roots)
     return gain, origin + roots
 
 
@@ -124,13 +124,11 @@ def _error(polynomial: ExactPolynomial, roots: Roots) -> float:
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def _exact_roots(polynomial: ExactPolynomial, coefficients: RealArray) -> Roots:
-    estimates = np.roots(coefficients).astype(complex)
-    estimates[estimates == 0] = _EPS * np.abs(estimates[estimates != 0]).min()
-    roots = paired(polynomial.roots(estimates), real_within=_ON_LIMIT)
-    if len(roots) != len(estimates) or _error(polynomial, roots) > _AGREES_BESIDE_LIMIT:
+def _exact_roots(polynomial: ExactPolynomial, degree: int) -> Roots:
+    roots = paired(polynomial.roots(), real_within=_ON_LIMIT)
+    if len(roots) != degree or _error(polynomial, roots) > _AGREES_BESIDE_LIMIT:
         raise InputError(
-            f"this polynomial of degree {len(estimates)} cannot be factored accurately; "
+            f"this polynomial of degree {degree} cannot be factored accurately; "
             "write it as a product of factors, or give the model as a state space"
         )
     return roots
