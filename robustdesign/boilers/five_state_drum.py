@@ -7,7 +7,7 @@ docs/boilers/models.md lists each assumption.
 import math
 from collections.abc import Mapping
 
-from robustdesign.boilers.steam import Saturation, saturation, saturation_pressure
+from robustdesign.boilers.steam import SaturatedState, saturation, saturation_pressure
 from robustdesign.common.arrays import RealArray
 from robustdesign.plants.nonlinear.model import Equations
 
@@ -22,7 +22,7 @@ _TRANSIENT_FLOW = 0.11
 _NOMINAL = saturation(2.0)
 
 
-def _riser_density(quality: float, line: Saturation) -> float:
+def _riser_density(quality: float, line: SaturatedState) -> float:
     """Eq. 14 at the mean quality, which is half that at the outlet."""
     return 1 / ((1 - quality / 2) / line.water_density + quality / 2 / line.steam_density)
 

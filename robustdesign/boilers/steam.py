@@ -13,7 +13,7 @@ _SLOPE_STEP = 1e-5
 _NEWTON_STEPS = 30
 
 
-class Saturation(NamedTuple):
+class SaturatedState(NamedTuple):
     """Saturated water and steam at one pressure, or the slopes of these with pressure."""
 
     water_density: float
@@ -23,11 +23,11 @@ class Saturation(NamedTuple):
     temperature: float
 
 
-def saturation(pressure: float) -> Saturation:
+def saturation(pressure: float) -> SaturatedState:
     """Return the properties on the saturation line."""
     if not _LOWEST_PRESSURE <= pressure <= _HIGHEST_PRESSURE:
-        return Saturation(*[math.nan] * 5)
-    return Saturation(
+        return SaturatedState(*[math.nan] * 5)
+    return SaturatedState(
         1 / seuif97.px2v(pressure, 0.0),
         1 / seuif97.px2v(pressure, 1.0),
         seuif97.px2h(pressure, 0.0),
@@ -36,11 +36,11 @@ def saturation(pressure: float) -> Saturation:
     )
 
 
-def saturation_slopes(pressure: float) -> Saturation:
+def saturation_slopes(pressure: float) -> SaturatedState:
     """Return the derivatives of `saturation`, per MPa."""
     step = _SLOPE_STEP * pressure
     above, below = saturation(pressure + step), saturation(pressure - step)
-    return Saturation(*[(a - b) / (2 * step) for a, b in zip(above, below, strict=True)])
+    return SaturatedState(*[(a - b) / (2 * step) for a, b in zip(above, below, strict=True)])
 
 
 def saturation_pressure(steam_density: float) -> float:

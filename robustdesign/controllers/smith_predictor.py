@@ -25,7 +25,7 @@ from robustdesign.controllers.controller import Controller, Gains
 from robustdesign.controllers.design.model import ModelTable, controlled_part, design_models
 from robustdesign.controllers.design.plant_properties import as_sampled, time_range
 from robustdesign.controllers.design.unstable_modes import (
-    Interpolation,
+    HermiteInterpolation,
     quotient,
     stable_difference,
     unstable_modes,
@@ -60,7 +60,7 @@ class _Row:
         self.delay = min((g.delay for g in elements if not g.is_zero), default=0.0)
         self.fast = TransferMatrix([[_shifted(g, -self.delay) for g in elements]])
         self.modes = unstable_modes(elements)
-        self._nodes = Interpolation(np.append(0.0, self.modes))
+        self._nodes = HermiteInterpolation(np.append(0.0, self.modes))
         # The terms that are equally late share their states.
         waits = sorted({term.delay for g in self.fast.rows[0] for term in g.terms}) or [0.0]
         self._parts = [(wait, _terms_at(self.fast, wait).realize()) for wait in waits]

@@ -9,7 +9,7 @@ to each root, and compared with the polynomial there. If they differ by more tha
 of the exact coefficients are found instead (`exact_polynomials`). Of those, a cluster is then
 replaced by one repeated root, or moved onto the limit, only where that hardly changes the values.
 
-`rounding_doubt` answers a different question: how far the values depend on the last digit of the
+`rounding_error` answers a different question: how far the values depend on the last digit of the
 coefficients, which no root finder can mend.
 """
 
@@ -66,7 +66,7 @@ def factor(
     return gain, origin + roots
 
 
-def rounding_doubt(roots: Roots, growth: Callable[[ComplexArray], Any], discrete: bool) -> float:
+def rounding_error(roots: Roots, growth: Callable[[ComplexArray], Any], discrete: bool) -> float:
     """Return the largest relative change, along the stability limit, that rounding could make.
 
     `growth` gives, at any points, the summed sizes of a polynomial's terms over its value.

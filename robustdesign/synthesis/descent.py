@@ -21,7 +21,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.ssv import mu
 from robustdesign.synthesis.modal import ModalController
 from robustdesign.synthesis.newton_step import NewtonStep
-from robustdesign.synthesis.objective import Iterate, NearPeak, Objective, Sweep
+from robustdesign.synthesis.objective import Iterate, NearPeak, Objective, ScaledGrid
 from robustdesign.synthesis.problem import Criterion, DesignProblem
 from robustdesign.synthesis.smooth_bound import smooth_bound
 
@@ -70,7 +70,7 @@ class Descent:
         self._controller = start
         self._known = np.array(list(frequencies), float)
         # A criterion joins once it binds: most limits, and most plants of a set, never do.
-        self._sweeps: dict[int, Sweep] = {}
+        self._sweeps: dict[int, ScaledGrid] = {}
         self._damping = 1.0
         self._is_cold = True
         self._peaks = [0.0] * len(self._criteria)
@@ -121,7 +121,7 @@ class Descent:
                 break
         return True
 
-    def _go_back(self, design: Design, sweeps: dict[int, Sweep], sharpness: float) -> None:
+    def _go_back(self, design: Design, sweeps: dict[int, ScaledGrid], sharpness: float) -> None:
         """Undo steps that only pushed a peak between two frequencies, and keep the finer grid."""
         for k, sweep in sweeps.items():
             new = np.setdiff1d(self._sweeps[k].omega, sweep.omega)
@@ -145,8 +145,10 @@ class Descent:
         pairs = zip(self._criteria, self._peaks, strict=True)
         return max(1e-100, *(peak / c.level for c, peak in pairs if not c.is_limit))
 
-    def _sweep(self, criterion: Criterion) -> Sweep:
-        return Sweep.of(criterion, np.union1d(criterion.omega, _within(criterion, self._known)))
+    def _sweep(self, criterion: Criterion) -> ScaledGrid:
+        return ScaledGrid.of(
+            criterion, np.union1d(criterion.omega, _within(criterion, self._known))
+        )
 
     def _start(self, objective: Objective) -> Iterate:
         """Read the controller. Scalings that start from nothing get a blunt maximum first."""

@@ -120,9 +120,9 @@ class ModalController:
         return [(a[states, states], b[states]) for states in self.blocks()]
 
     @cached_property
-    def layout(self) -> _Layout:
+    def layout(self) -> _FreeEntries:
         """Which entries of `matrix` are free."""
-        return _Layout(self)
+        return _FreeEntries(self)
 
     def moved(self, step: RealArray) -> ModalController:
         """Return the controller with `step` added to its free entries."""
@@ -210,7 +210,7 @@ class ModalController:
                 first += a.size
 
 
-class _Layout:
+class _FreeEntries:
     """The free entries of a modal controller: those of A first, block by block."""
 
     def __init__(self, controller: ModalController) -> None:

@@ -38,7 +38,7 @@ _MOST_SCALING_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class ScaledGrid:
     """One criterion on its frequencies, with the scalings at each."""
 
     criterion: Criterion
@@ -47,21 +47,21 @@ class Sweep:
     scaling: Scaling
 
     @classmethod
-    def of(cls, criterion: Criterion, omega: RealArray) -> Sweep:
+    def of(cls, criterion: Criterion, omega: RealArray) -> ScaledGrid:
         """Return a sweep with unit scalings."""
         scaling = smooth_bound(criterion.blocks).unit_scaling(len(omega))
         return cls(criterion, omega, criterion.response(omega), scaling)
 
-    def at(self, index: np.ndarray) -> Sweep:
+    def at(self, index: np.ndarray) -> ScaledGrid:
         """Return some of the frequencies."""
         parts = take(self.plant, index), take(self.scaling, index)
-        return Sweep(self.criterion, self.omega[index], *parts)
+        return ScaledGrid(self.criterion, self.omega[index], *parts)
 
-    def with_frequencies(self, omega: RealArray) -> Sweep:
+    def with_frequencies(self, omega: RealArray) -> ScaledGrid:
         """Add frequencies, each with the scalings of its nearest neighbour."""
         nearest = np.abs(np.log(omega[:, None] / self.omega)).argmin(axis=1)
         plant = zip(self.plant, self.criterion.response(omega), strict=True)
-        whole = Sweep(
+        whole = ScaledGrid(
             self.criterion,
             np.append(self.omega, omega),
             FourBlocks._make(np.concatenate(pair) for pair in plant),
@@ -73,7 +73,7 @@ class Sweep:
 class Reading(NamedTuple):
     """One sweep closed by a controller. `heights` are relative to the criterion's level."""
 
-    sweep: Sweep
+    sweep: ScaledGrid
     factors: Factors
     closed: ClosedResponse
     heights: RealArray
@@ -87,7 +87,7 @@ class Iterate(NamedTuple):
     cost: float
 
     @property
-    def sweeps(self) -> list[Sweep]:
+    def sweeps(self) -> list[ScaledGrid]:
         """The sweep of each reading."""
         return [reading.sweep for reading in self.readings]
 
@@ -106,7 +106,7 @@ class Objective:
     def __init__(self, problem: DesignProblem, sharpness: float, floor: float) -> None:
         self.problem, self.sharpness, self._floor = problem, sharpness, floor
 
-    def read(self, controller: ModalController, sweeps: Sequence[Sweep]) -> Iterate:
+    def read(self, controller: ModalController, sweeps: Sequence[ScaledGrid]) -> Iterate:
         """Evaluate a controller with the scalings as they stand."""
         readings = []
         for sweep in sweeps:
@@ -246,7 +246,7 @@ class Objective:
         return gained
 
     def _heights(
-        self, sweep: Sweep, matrix: ComplexArray, index: np.ndarray | slice = slice(None)
+        self, sweep: ScaledGrid, matrix: ComplexArray, index: np.ndarray | slice = slice(None)
     ) -> RealArray:
         criterion, scaling = sweep.criterion, take(sweep.scaling, index)
         bound, floor = smooth_bound(criterion.blocks), self._floor_of(criterion)

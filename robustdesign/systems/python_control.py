@@ -9,7 +9,11 @@ import numpy as np
 from robustdesign.common.errors import InputError, InputTypeError
 from robustdesign.numerics.roots import estimate_roots
 from robustdesign.systems.limits import check_shape, check_states
-from robustdesign.systems.precision import polynomial_doubt, precision_notes, state_space_notes
+from robustdesign.systems.precision import (
+    polynomial_rounding_error,
+    precision_notes,
+    state_space_notes,
+)
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.terms import check_degree
 from robustdesign.systems.transfer import Transfer
@@ -48,21 +52,21 @@ def from_control(system: Any, dt: float = 0.0) -> LinearSystem | TransferMatrix:
 
 
 def coefficient_notes(system: Any, dt: float) -> tuple[str, ...]:
-    """Return the doubts about the coefficients of a system that `from_control` has read."""
+    """Return the notes on the coefficients of a system that `from_control` has read."""
     if hasattr(system, "A"):
         return state_space_notes(LinearSystem(system.A, system.B, system.C, system.D, dt=dt))
-    doubt, is_changed = 0.0, False
+    error, is_changed = 0.0, False
     for pair in (
         pair for row in zip(system.num, system.den, strict=True) for pair in zip(*row, strict=True)
     ):
         for typed, read in zip(pair, _coefficients(*pair, dt), strict=True):
-            doubt = max(doubt, polynomial_doubt(read, dt))
+            error = max(error, polynomial_rounding_error(read, dt))
             is_changed |= bool(typed[-1] and not read[-1])
     moved = (
         "a last coefficient is so small that it was read as a rounded 0, which puts a pole or zero "
         "at s = 0; if it is meant, give a state space or a product of factors instead"
     )
-    return precision_notes(doubt, dt) + (moved,) * is_changed
+    return precision_notes(error, dt) + (moved,) * is_changed
 
 
 def _element(numerator: Any, denominator: Any, dt: float) -> Transfer:

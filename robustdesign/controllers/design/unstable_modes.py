@@ -45,7 +45,7 @@ def unstable_modes(row: Iterable[Transfer]) -> ComplexArray:
     return modes
 
 
-class Interpolation:
+class HermiteInterpolation:
     """The polynomial that equals a function at given nodes; at a repeated node, its slopes too.
 
     A function of the bidiagonal `matrix` of the nodes has the function's divided differences as
@@ -86,7 +86,7 @@ class Interpolation:
 
 
 def quotient(above: RealArray, below: RealArray) -> LinearSystem:
-    """Realise the result of `Interpolation.lead_lag`."""
+    """Realise the result of `HermiteInterpolation.lead_lag`."""
     return LinearSystem(*companion(above[None], below))
 
 
@@ -103,7 +103,9 @@ def stable_difference(
         late, late_unstable = split_stable(behind[k, :])
         early_unstable = early_unstable.minimal()
         if delay and early_unstable.n_states:
-            low_pass = quotient(*Interpolation(early_unstable.poles()).lead_lag(delay, _ROLL_OFF))
+            low_pass = quotient(
+                *HermiteInterpolation(early_unstable.poles()).lead_lag(delay, _ROLL_OFF)
+            )
             early += low_pass @ _finite_memory(early_unstable, delay)
             early -= split_stable(low_pass @ early_unstable)[0]
             late -= split_stable(low_pass @ late_unstable)[0]

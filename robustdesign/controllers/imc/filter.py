@@ -16,7 +16,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.controllers.design.unstable_modes import Interpolation
+from robustdesign.controllers.design.unstable_modes import HermiteInterpolation
 from robustdesign.controllers.imc.inversion import Inversion
 from robustdesign.numerics.polynomials import from_roots
 from robustdesign.systems.operations.inverse import column_degrees
@@ -68,7 +68,9 @@ class FilterChannel:
 
     def __init__(self, channel: int, loop_type: int, inversion: Inversion) -> None:
         self.channel, self.loop_type = channel, loop_type
-        self._nodes = Interpolation(np.append(np.zeros(loop_type), inversion.row_poles[channel]))
+        self._nodes = HermiteInterpolation(
+            np.append(np.zeros(loop_type), inversion.row_poles[channel])
+        )
         # This column of P_A^-1 at the nodes; only the inner factor fills the other rows.
         self._undone = inversion.undone(channel, self._nodes)
         self._undone[0] = np.eye(len(inversion.delays))[channel]

@@ -33,7 +33,7 @@ from robustdesign.controllers.design.row_rules import (
     rules_of,
     split_rows,
 )
-from robustdesign.controllers.design.unstable_modes import Interpolation, unstable_modes
+from robustdesign.controllers.design.unstable_modes import HermiteInterpolation, unstable_modes
 from robustdesign.plants.formulas.expression import read_expression
 from robustdesign.plants.plant import Plant
 from robustdesign.systems.operations.allpass import AllpassFactors, factor_allpass
@@ -147,7 +147,7 @@ class Inversion:
         """Whether the plant has a pole that is neither stable nor an integrator."""
         return any(map(len, self.row_poles))
 
-    def undone(self, column: int, nodes: Interpolation) -> ComplexArray:
+    def undone(self, column: int, nodes: HermiteInterpolation) -> ComplexArray:
         """Return the divided differences of a column of ``P_A^-1``, delay included, by output."""
         inverse = self.factors.allpass.inverse()
         states, rational = -inverse.b[:, column].astype(complex), []

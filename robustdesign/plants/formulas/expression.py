@@ -20,7 +20,7 @@ from robustdesign.numerics.spectra import not_stable, unmatched
 from robustdesign.plants.formulas.parser import parse
 from robustdesign.plants.formulas.syntax import Constant, Given, Node, Sum
 from robustdesign.systems.limits import check_shape, check_states
-from robustdesign.systems.precision import precision_notes, state_space_notes, sum_doubt
+from robustdesign.systems.precision import precision_notes, state_space_notes, sum_rounding_error
 from robustdesign.systems.python_control import coefficient_notes, from_control, is_control
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
@@ -44,7 +44,7 @@ class Expression:
     hidden : tuple of complex
         For a state-space object, its hidden modes that are not stable.
     read_notes : tuple of str
-        For a transfer-function object, the doubts about its coefficients.
+        For a transfer-function object, the notes on its coefficients.
     """
 
     text: str
@@ -90,8 +90,10 @@ class Expression:
         """Say if the typed coefficients, in double precision, do not fix the response."""
         sums = (node for node in self.tree.walk() if isinstance(node, Sum) and node.is_dynamic())
         known = (node for node in sums if set(node.names()) <= values.keys())
-        doubts = (sum_doubt([term.bind(values) for term in node.terms], dt) for node in known)
-        return self.read_notes + precision_notes(max(doubts, default=0.0), dt)
+        errors = (
+            sum_rounding_error([term.bind(values) for term in node.terms], dt) for node in known
+        )
+        return self.read_notes + precision_notes(max(errors, default=0.0), dt)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"

@@ -38,7 +38,7 @@ def read_weight(value: Any, channels: int) -> LinearSystem:
 
 
 def weight_notes(value: Any, name: str) -> tuple[str, ...]:
-    """Return the doubts about the coefficients of a weight that has been read, or of None."""
+    """Return the notes on the coefficients of a weight that has been read, or of None."""
     return () if value is None else read_matrix(value, dt=None).notes(name)
 
 
