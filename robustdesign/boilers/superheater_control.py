@@ -19,6 +19,7 @@ from robustdesign.controllers import (
     resolve_parameters,
 )
 from robustdesign.controllers.nonlinear_law import linearized, rest_of
+from robustdesign.controllers.parameters import require_positive
 from robustdesign.plants.plant import Plant
 
 _OBSERVER_GAIN = 2.0
@@ -60,9 +61,7 @@ class _ObservedFamily(ControllerFamily):
                 "observer_gain": Suggestion(_OBSERVER_GAIN, 0.0, 50.0),
             },
         )
-        for name in ("bandwidth", "damping"):
-            if self.parameters[name].bounds[0] <= 0:
-                raise InputError("must be greater than 0", "parameters", name)
+        require_positive(self.parameters, ("bandwidth", "damping"))
         if self.parameters["observer_gain"].bounds[0] < 0:
             raise InputError("must not be negative", "parameters", "observer_gain")
 

@@ -45,3 +45,8 @@ def frequency_unit(time_unit: str) -> str:
 def sentence(text: str) -> str:
     """Give a phrase a capital and a full stop."""
     return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")
+
+
+def root_pair(root: complex) -> str:
+    """Show a pole or a zero, and with a complex one its conjugate."""
+    return f"{root.real + 0:.4g}" + (f" ± {abs(root.imag):.4g}j" if root.imag else "")

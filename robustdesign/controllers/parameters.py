@@ -126,6 +126,13 @@ def refuse_unused(stated: Iterable[str], used: Iterable[Iterable[str]]) -> None:
             raise InputError("no expression uses this parameter; remove it", "parameters", name)
 
 
+def require_positive(parameters: Mapping[str, Parameter], names: Iterable[str]) -> None:
+    """Refuse any of the named parameters whose range reaches 0."""
+    for name in names:
+        if parameters[name].bounds[0] <= 0:
+            raise InputError("must be greater than 0", "parameters", name)
+
+
 def _completed(stated: Parameter, suggestion: Suggestion) -> Parameter:
     low, high = suggestion.min, suggestion.max
     # The suggested range grows to hold, with room to spare, every number that the user stated.

@@ -37,7 +37,7 @@ from robustdesign.controllers.family import (
     Recent,
     Values,
 )
-from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.parameters import Suggestion, require_positive, resolve_parameters
 from robustdesign.controllers.pid.family import PidFamily, PidTable
 from robustdesign.numerics import stacks
 from robustdesign.plants.assembly import plant_from_matrices
@@ -124,9 +124,7 @@ class SmithFamily(ContinuousFamily):
         }
         suggested = {name: Suggestion.around(t, "time") for name, t in self._typical.items()}
         self.parameters = self.primary.parameters | resolve_parameters(filters, suggested)
-        for name in suggested:
-            if self.parameters[name].bounds[0] <= 0:
-                raise InputError("must be greater than 0", "parameters", name)
+        require_positive(self.parameters, suggested)
         self._predictors: Recent[LinearSystem] = Recent(8 * len(self.rows))
 
     @property

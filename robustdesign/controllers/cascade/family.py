@@ -29,6 +29,7 @@ from robustdesign.controllers.cascade.layout import (
 )
 from robustdesign.controllers.cascade.starts import Start, tune_from_inside
 from robustdesign.controllers.controller import Controller, Gains
+from robustdesign.controllers.design.keys import one_for_each
 from robustdesign.controllers.design.model import design_models
 from robustdesign.controllers.design.plant_properties import as_sampled
 from robustdesign.controllers.family import ContinuousFamily, ControllerFamily, PidLoop, Values
@@ -95,13 +96,7 @@ class CascadeFamily(ContinuousFamily):
         """Return each level's terms: as stated, or those that its parameters name, or None."""
         count = len(self.levels)
         if table.terms:
-            if len(table.terms) not in (1, count):
-                raise InputError(
-                    f"has {len(table.terms)} entries; give one for all levels, or one for each of "
-                    f"the {count}",
-                    "terms",
-                )
-            return [table.terms[k % len(table.terms)] for k in range(count)]
+            return one_for_each(table.terms, count, "terms", "levels")
         typed = {name.casefold() for name in table.parameters}
 
         def names(k: int, *stems: str) -> bool:

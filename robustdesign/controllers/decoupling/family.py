@@ -24,7 +24,7 @@ from robustdesign.controllers.antiwindup import back_calculation
 from robustdesign.controllers.controller import Controller, Gains, Settings
 from robustdesign.controllers.decoupling.elements import DecouplerElement
 from robustdesign.controllers.decoupling.loop import DecoupledLoop, LoopElements, Shape, runs_away
-from robustdesign.controllers.design.keys import for_each_output, read_pairing
+from robustdesign.controllers.design.keys import one_for_each, read_pairing
 from robustdesign.controllers.design.model import (
     ModelTable,
     controlled_part,
@@ -41,7 +41,7 @@ from robustdesign.controllers.design.row_rules import (
     split_rows,
 )
 from robustdesign.controllers.family import ContinuousFamily, ControllerTable, Values
-from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.parameters import Suggestion, require_positive, resolve_parameters
 from robustdesign.controllers.pid.elements import PID_FORM, Pid, pid_settings
 from robustdesign.numerics import stacks
 from robustdesign.plants.assembly import plant_from_matrices
@@ -119,16 +119,14 @@ class DecouplingFamily(ContinuousFamily):
                 self.reduce = True
                 self._make_loops(model, loads, pairs)
         self.parameters = resolve_parameters(table.parameters, self._suggested)
-        for name, parameter in self.parameters.items():
-            if parameter.bounds[0] <= 0:
-                raise InputError("must be greater than 0", "parameters", name)
+        require_positive(self.parameters, self._suggested)
 
     def _make_loops(
         self, model: TransferMatrix, loads: TransferMatrix, pairs: dict[int, int]
     ) -> None:
         shapes: Sequence[Shape | None] = self.table.shapes or [None]
         self.loops = []
-        for i, shape in enumerate(for_each_output(shapes, self.model, "shapes")):
+        for i, shape in enumerate(one_for_each(shapes, len(self.model.outputs), "shapes")):
             with at("shapes", i):
                 rows = model.rows[i], loads.rows[i]
                 self.loops.append(DecoupledLoop(str(i + 1), *rows, pairs[i], shape, self.reduce))
@@ -142,7 +140,7 @@ class DecouplingFamily(ContinuousFamily):
         if self.table.input_dynamics is None:
             return None
         elements = []
-        listed = for_each_output(self.table.input_dynamics, self.model, "input_dynamics")
+        listed = one_for_each(self.table.input_dynamics, len(self.model.outputs), "input_dynamics")
         for j, value in enumerate(listed):
             with at("input_dynamics", j):
                 g = read_expression(value).bind()

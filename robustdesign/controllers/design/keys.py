@@ -11,12 +11,11 @@ from robustdesign.plants.plant import Plant
 T = TypeVar("T")
 
 
-def for_each_output(values: Sequence[T], plant: Plant, key: str) -> list[T]:
-    """Read a list that holds one value for all outputs, or one for each."""
-    count = len(plant.outputs)
+def one_for_each(values: Sequence[T], count: int, key: str, what: str = "loops") -> list[T]:
+    """Read a list that holds one value for all of `count` loops, or one for each."""
     if len(values) not in (1, count):
         raise InputError(
-            f"has {len(values)} entries; give one for all loops, or one for each of the {count}",
+            f"has {len(values)} entries; give one for all {what}, or one for each of the {count}",
             key,
         )
     return list(values) * (count // len(values))

@@ -6,6 +6,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.common.wording import root_pair
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
@@ -13,10 +14,9 @@ from robustdesign.systems.transfer_matrix import TransferMatrix
 def require_stable(poles: ComplexArray, method: str) -> None:
     """Refuse poles that are neither stable nor integrators, since `method` would cancel them."""
     for pole in poles[(poles.real >= 0) & (poles != 0)]:
-        place = f"{pole.real:.4g}" + (f" ± {abs(pole.imag):.4g}j" if pole.imag else "")
         raise InputError(
             f"{method} needs a stable or integrating plant, but this one is unstable, with a pole "
-            f'at {place}; use type = "imc" or "pid"',
+            f'at {root_pair(pole)}; use type = "imc" or "pid"',
             "type",
         )
 

@@ -11,16 +11,13 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.common.wording import root_pair
 from robustdesign.controllers.design.pairing import cheapest_pairing, pairing_costs
 from robustdesign.controllers.design.plant_properties import integrators, time_range
 from robustdesign.numerics.roots import same
+from robustdesign.systems.operations.inverse import SINGULAR
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
-
-SINGULAR = (
-    "the plant is singular: its determinant is zero at every frequency, so its outputs cannot be "
-    "set independently; remove an input and an output"
-)
 
 _ROUNDING = 1e-13
 _MOST_FREQUENCIES = 100_000
@@ -76,13 +73,13 @@ def rules_of(plant: TransferMatrix) -> list[Rule]:
     for zero in _unstable_zeros(plant):
         counts = [[float(sum(same(zero, z) for z in g.zeros)) for g in row] for row in plant.rows]
         factor = f"({zero.real:.15g} - s)/({zero.real:.15g} + s)"
-        place = f"{zero.real:.4g}"
         if zero.imag:
             linear, constant = f"{2 * zero.real:.15g}*s", f"{abs(zero) ** 2:.15g}"
             factor = f"(s^2 - {linear} + {constant})/(s^2 + {linear} + {constant})"
-            place += f" ± {zero.imag:.4g}j"
         factor = f"({factor})^{{}}" if zero.real else ""
-        rules.append(Rule(f"multiplicity of the zero at {place}", amounts(counts), factor))
+        rules.append(
+            Rule(f"multiplicity of the zero at {root_pair(zero)}", amounts(counts), factor)
+        )
     return rules
 
 

@@ -32,7 +32,7 @@ from robustdesign.controllers.discrete_imc.design import (
 )
 from robustdesign.controllers.discrete_imc.feedback_form import realize
 from robustdesign.controllers.family import ControllerFamily, ControllerTable, Values
-from robustdesign.controllers.parameters import Suggestion, resolve_parameters
+from robustdesign.controllers.parameters import Suggestion, require_positive, resolve_parameters
 from robustdesign.plants.plant import Plant
 
 _HIGHEST_ORDER = 24
@@ -135,8 +135,7 @@ class DiscreteImcFamily(ControllerFamily):
         longest = 100 * self.dt * self.factors.response_time
         suggestion = Suggestion(self.typical, self.dt / 10, longest, "time")
         self.parameters = resolve_parameters(table.parameters, {"lambda": suggestion})
-        if self.parameters["lambda"].bounds[0] <= 0:
-            raise InputError("must be greater than 0", "parameters", "lambda")
+        require_positive(self.parameters, ["lambda"])
 
     def guesses(self) -> list[dict[str, float]]:
         """Return filter time constants of the order of the plant's effective dead time."""

@@ -17,7 +17,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError, at
 from robustdesign.common.tables import PositiveCount, Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
-from robustdesign.controllers.design.keys import for_each_output
+from robustdesign.controllers.design.keys import one_for_each
 from robustdesign.controllers.design.model import (
     ModelTable,
     controlled_part,
@@ -105,7 +105,7 @@ class ImcFamily(ContinuousFamily):
             # One more than the plant's own, so that a load at its input leaves no offset.
             types = [max(1, count + (table.filter is None)) for count in needed]
         else:
-            types = for_each_output(table.filter_type, self.model, "filter_type")
+            types = one_for_each(table.filter_type, len(self.model.outputs), "filter_type")
         for name, loop_type, count in zip(self.model.outputs, types, needed, strict=True):
             if not count <= loop_type <= HIGHEST_TYPE:
                 raise InputError(
@@ -127,7 +127,7 @@ class ImcFamily(ContinuousFamily):
             ]
         listed = list(stated) if isinstance(stated, list | tuple) else [stated]
         filters = []
-        for j, value in enumerate(for_each_output(listed, self.model, "filter")):
+        for j, value in enumerate(one_for_each(listed, len(self.model.outputs), "filter")):
             with at(*self._place(j)):
                 filters.append(read_expression(value, names))
         refuse_unused(names, (expression.names for expression in filters))

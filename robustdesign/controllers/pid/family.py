@@ -12,7 +12,7 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.tables import Several
 from robustdesign.controllers.controller import Controller, Gains, Settings
-from robustdesign.controllers.design.keys import read_pairing
+from robustdesign.controllers.design.keys import one_for_each, read_pairing
 from robustdesign.controllers.design.model import design_models
 from robustdesign.controllers.design.pairing import cheapest_pairing, pairing_costs, relative_gains
 from robustdesign.controllers.design.plant_properties import (
@@ -147,18 +147,13 @@ class PidFamily(ContinuousFamily):
         if self.full:
             places = [(i, j) for i in range(n_inputs) for j in outputs]
         loops = list(outputs) if self.full else list(self.pairs)
-        if len(terms) not in (1, len(loops)):
-            raise InputError(
-                f"has {len(terms)} entries; give one for all loops, or one for each of the "
-                f"{len(loops)}",
-                "terms",
-            )
+        terms = one_for_each(terms, len(loops), "terms")
         by_place = self.full or (table.pairing is None and any(i != j for i, j in places))
         labels = [f"{i + 1}_{j + 1}" if by_place else str(j + 1) for i, j in places]
         if len(outputs) == n_inputs == 1 and all(name.isalpha() for name in table.parameters):
             labels = [""]
         return [
-            _PidPlace(i, j, label, terms[loops.index(j) % len(terms)])
+            _PidPlace(i, j, label, terms[loops.index(j)])
             for (i, j), label in zip(places, labels, strict=True)
         ]
 

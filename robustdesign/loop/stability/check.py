@@ -17,6 +17,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.common.wording import root_pair
 from robustdesign.controllers import Controller
 from robustdesign.loop.stability.nyquist import nyquist_stability
 from robustdesign.loop.stability.result import STABLE, Stability, on_the_limit, undecided
@@ -157,7 +158,7 @@ def _rational_stability(plant: LinearSystem, feedback: LinearSystem) -> Stabilit
         worst = poles[inside.argmin()]
         return Stability(
             False,
-            f"unstable: the closed loop has a pole at {_point(worst)}, "
+            f"unstable: the closed loop has a pole at {root_pair(worst)}, "
             f"{'outside' if dt else 'right of'} {limit}",
             float(to_s_plane([worst], dt)[0].real),
         )
@@ -173,7 +174,7 @@ def _rational_stability(plant: LinearSystem, feedback: LinearSystem) -> Stabilit
         else:
             blurred = may_reach(edge)
         if blurred:
-            return on_the_limit(f"on {limit}, at {_point(edge)} to within rounding")
+            return on_the_limit(f"on {limit}, at {root_pair(edge)} to within rounding")
     return STABLE
 
 
@@ -210,7 +211,3 @@ def _may_reach(a: RealArray, sizes: RealArray, edge: complex, dt: float) -> bool
     reciprocals = np.linalg.eigvals(resolvent)
     nearest = edge + 1 / reciprocals[np.abs(reciprocals) >= 1e-3 * np.abs(reciprocals).max()]
     return bool((np.abs(nearest) >= 1 if dt else nearest.real >= 0).any())
-
-
-def _point(point: complex) -> str:
-    return f"{point.real + 0:.4g}" + (f" ± {abs(point.imag):.4g}j" if point.imag else "")

@@ -20,6 +20,10 @@ from robustdesign.systems.state_space import LinearSystem
 
 # In equilibrated units, what is smaller than this is rounding noise.
 NOISE = 1e-10
+SINGULAR = (
+    "the plant is singular: its determinant is zero at every frequency, so its outputs cannot be "
+    "set independently; remove an input and an output"
+)
 
 
 def on_derivatives(a: RealArray, b: RealArray, c: RealArray, powers: RealArray) -> LinearSystem:
@@ -82,10 +86,7 @@ def _invert_scaled(a: RealArray, b: RealArray, c: RealArray, d: RealArray) -> tu
             new, new_drive = new - overlap @ known, new_drive - overlap @ known_drive
         mixing, sizes, new = np.linalg.svd(new, full_matrices=False)
         if (sizes > NOISE * size).sum() < m - rank:
-            raise InputError(
-                "the plant is singular: its determinant is zero at every frequency, so its "
-                "outputs cannot be set independently; remove an input and an output"
-            )
+            raise InputError(SINGULAR)
         new_drive = (mixing / sizes).T @ new_drive
         known = np.vstack([known, new])
         known_drive = _padded(np.concatenate([known_drive, new_drive], axis=1), 0, 1)

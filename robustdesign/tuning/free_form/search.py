@@ -12,6 +12,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from robustdesign.common.wording import root_pair
 from robustdesign.controllers.state_space import MOST_STATES, StateSpaceFamily
 from robustdesign.synthesis.models import hidden_modes
 from robustdesign.systems.measured.system import model_of
@@ -119,8 +120,7 @@ class OrderSearch(Search):
         """Return a sentence for each mode that no controller at all can stabilise."""
         return [
             f"No controller can stabilize {problem.name or 'the plant'}"
-            f": it has a mode at {mode.real:.4g}{f' ± {mode.imag:.4g}j' * bool(mode.imag)} that "
-            f"{cause}."
+            f": it has a mode at {root_pair(mode)} that {cause}."
             for problem in self.evaluator.task.problems
             for mode, cause in hidden_modes(model_of(problem.open_loop))
         ]
