@@ -14,10 +14,10 @@ from robustdesign.numerics.roots import SAME
 Array = NDArray[Any]
 
 
-def plus_product(base: Array | float, left: Array, right: Array) -> Array:
-    """Return ``base + left @ right``, with exact zeros where the terms cancel."""
+def plus_product(base: Array | float, left: Array, right: Array, share: float = SAME) -> Array:
+    """Return ``base + left @ right``, with exact zeros where the terms cancel to `share`."""
     total = base + left @ right
-    total[np.abs(total) <= SAME * (np.abs(base) + np.abs(left) @ np.abs(right))] = 0
+    total[np.abs(total) <= share * (np.abs(base) + np.abs(left) @ np.abs(right))] = 0
     return np.asarray(total)
 
 

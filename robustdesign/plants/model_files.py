@@ -18,8 +18,9 @@ from robustdesign.common.names import find_name
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.plants.formulas.expression import ExpressionMatrix, with_hidden_modes
 from robustdesign.systems.limits import check_shape, check_states
+from robustdesign.systems.matrices.sampling import shift_registers
 from robustdesign.systems.operations.descriptor import solve_descriptor
-from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
+from robustdesign.systems.state_space import LinearSystem, hstack
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
 # Names that usually stand for a part of a model: delays, sample times, scales, more matrices.
@@ -169,10 +170,8 @@ def _lags(lengths: RealArray, dt: float) -> LinearSystem:
     if not dt:
         return LinearSystem.delay(lengths)
     check_states(lengths.sum())
-    shifts = [np.roll(np.eye(int(n) + 1), 1, axis=0) for n in lengths]
-    return block_diagonal(
-        [LinearSystem(s[:-1, :-1], s[:-1, -1:], s[-1:, :-1], s[-1:, -1:], dt=dt) for s in shifts]
-    )
+    taps = [(k, int(length)) for k, length in enumerate(lengths)]
+    return LinearSystem(*shift_registers(taps, len(taps)), dt=dt)
 
 
 def _delayed_elements(system: LinearSystem, lengths: RealArray) -> LinearSystem:

@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
-from robustdesign.systems.state_space import LinearSystem
 
 _DETERMINANT_HESSIAN = np.fliplr(np.diag([1.0, -1, -1, 1]))
 
@@ -101,11 +100,6 @@ class ModalController:
         """A, B, C and D."""
         m, n = self.matrix, self.order
         return m[:n, :n], m[:n, n:], m[n:, :n], m[n:, n:]
-
-    @property
-    def system(self) -> LinearSystem:
-        """The controller as a state space."""
-        return LinearSystem(*self.parts)
 
     def blocks(self) -> Iterator[slice]:
         """Yield the states of each block of A."""

@@ -85,9 +85,9 @@ class LinearSystem:
         return cls(empty, empty, empty, np.asarray(gain, float), dt=dt)
 
     @classmethod
-    def identity(cls, size: int, dt: float = 0.0) -> LinearSystem:
+    def identity(cls, size: int) -> LinearSystem:
         """Return the identity on `size` signals."""
-        return cls.static(np.eye(size), dt)
+        return cls.static(np.eye(size))
 
     @classmethod
     def delay(cls, lengths: ArrayLike) -> LinearSystem:
@@ -184,12 +184,13 @@ class LinearSystem:
         column = scale[:, None]
         return replace(self, a=self.a * scale / column, b=self.b / column, c=self.c * scale)
 
-    def minimal(self, tolerance: float = 1e-10) -> LinearSystem:
+    def minimal(self) -> LinearSystem:
         """Drop uncontrollable and unobservable states, unstable ones too."""
-        a, b, c, _ = minimal_part(self.matrices, self.dt, tolerance)
-        if len(a) == self.n_states:
-            return self
-        smaller = replace(self, a=a, b=b, c=c)
+        a, b, c, _ = minimal_part(self.matrices, self.dt)
+        return self if len(a) == self.n_states else self.pruned_to(replace(self, a=a, b=b, c=c))
+
+    def pruned_to(self, smaller: LinearSystem) -> LinearSystem:
+        """Return `smaller`, which has some of the modes, with the removable ones among them."""
         if not len(self.removable):
             return smaller
         dropped = unmatched(self.poles(), smaller.poles())

@@ -66,7 +66,9 @@ def test_the_modal_form_and_its_derivatives(seed):
     way, weights = rng.normal(size=len(controller.layout.rows)), rng.normal(size=(2, 12))
 
     def weighted(t):
-        response = controller.moved(t * way).system.at(s).transpose(2, 0, 1).reshape(2, -1)
+        response = (
+            LinearSystem(*controller.moved(t * way).parts).at(s).transpose(2, 0, 1).reshape(2, -1)
+        )
         return (weights * np.hstack([response.real, response.imag])).sum()
 
     factors = controller.factors(s)
@@ -76,7 +78,8 @@ def test_the_modal_form_and_its_derivatives(seed):
     gradient, hessian = controller.barrier_derivatives(region)
     expected = second_differences(lambda t: controller.moved(t * way).barrier(region))
     assert (gradient @ way, way @ hessian @ way) == pytest.approx(expected, 1e-4, 1e-5)
-    assert rearranged(controller, region).system.at(s) == pytest.approx(controller.system.at(s))
+    before, after = (LinearSystem(*k.parts) for k in (controller, rearranged(controller, region)))
+    assert after.at(s) == pytest.approx(before.at(s))
 
 
 @settings(seeded, max_examples=60)

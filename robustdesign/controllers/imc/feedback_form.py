@@ -21,6 +21,7 @@ from robustdesign.controllers.antiwindup import mirroring_gain
 from robustdesign.controllers.design.unstable_modes import stable_difference
 from robustdesign.controllers.imc.filter import FilterColumn
 from robustdesign.controllers.imc.inversion import Inversion
+from robustdesign.numerics.elimination import plus_product
 from robustdesign.numerics.polynomials import companion
 from robustdesign.systems.operations.reduction import split_stable
 from robustdesign.systems.state_space import LinearSystem, block_diagonal, hstack
@@ -133,8 +134,7 @@ def _with_exact_integrators(
             [np.zeros((len(others), len(kept))), across @ closed.a[:, others]],
         ]
     )
-    seen = closed.c @ chains[:, kept]
-    seen[np.abs(seen) <= _ROUNDING * np.abs(closed.c) @ np.abs(chains[:, kept])] = 0
+    seen = plus_product(0.0, closed.c, chains[:, kept], _ROUNDING)
     b = np.vstack([shown @ along, across]) @ closed.b
     return LinearSystem(a, b, np.hstack([seen, closed.c[:, others]]), closed.d)
 

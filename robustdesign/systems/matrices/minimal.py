@@ -13,26 +13,23 @@ from robustdesign.common.arrays import RealArray
 from robustdesign.numerics.spectra import eigenvalues, equilibrated, on_paths
 from robustdesign.systems.matrices.evaluation import Matrices, ResponseEvaluator, sensitivities
 
+_RANK_TOLERANCE = 1e-10
+_AGREEMENT = 100 * _RANK_TOLERANCE
 _MOST_PROBES = 40
 
 
-def connected_part(system: Matrices) -> Matrices:
-    """Drop the states that no path of nonzero entries joins to both an input and an output."""
-    a, b, c, d = system
-    keep = on_paths(a, b.any(axis=1), c.any(axis=0))
-    return system if keep.all() else (a[keep][:, keep], b[keep], c[:, keep], d)
-
-
-def minimal_part(system: Matrices, dt: float, tolerance: float) -> Matrices:
+def minimal_part(system: Matrices, dt: float) -> Matrices:
     """Drop uncontrollable and unobservable states, unless that would change the response."""
     import ctrlsys
 
-    system = connected_part(system)
+    a, b, c, d = system
+    keep = on_paths(a, b.any(axis=1), c.any(axis=0))
+    system = system if keep.all() else (a[keep][:, keep], b[keep], c[:, keep], d)
     n = len(system[0])
     if n < 2:
         return system
     whole, rows, cols = equilibrated(*system)
-    for limit in (tolerance, 1e-3 * tolerance):
+    for limit in (_RANK_TOLERANCE, 1e-3 * _RANK_TOLERANCE):
         parts = (
             np.array(part, order="F") for part in (whole[:n, :n], whole[:n, n:], whole[n:, :n])
         )
@@ -40,15 +37,13 @@ def minimal_part(system: Matrices, dt: float, tolerance: float) -> Matrices:
         if info or order == n:
             break
         b, c = b[:order, : len(cols) - n] / cols[n:], c[: len(rows) - n, :order] / rows[n:, None]
-        smaller = a[:order, :order], b, c, system[3]
-        if _agree(system, smaller, dt, rows[n:, None] * cols[n:], 100 * tolerance):
+        smaller = a[:order, :order], b, c, d
+        if _agree(system, smaller, dt, rows[n:, None] * cols[n:]):
             return smaller
     return system
 
 
-def _agree(
-    first: Matrices, second: Matrices, dt: float, units: RealArray, tolerance: float
-) -> bool:
+def _agree(first: Matrices, second: Matrices, dt: float, units: RealArray) -> bool:
     """Compare the responses at the speed of each mode, in `units` that make signals alike."""
     origin = 1.0 if dt else 0.0
     speeds = np.abs(eigenvalues(first[0], dt) - origin)
@@ -61,7 +56,7 @@ def _agree(
     size = np.abs(one).max(axis=(0, 1))
     # The huge gain beside an integrator that rounding has moved must not excuse errors elsewhere.
     largest = size[np.abs(points - origin) > 1e-14 * speeds.max()].max(initial=0)
-    errors = np.abs(one - other).max(axis=(0, 1)) - tolerance * (size + 1e-4 * largest)
+    errors = np.abs(one - other).max(axis=(0, 1)) - _AGREEMENT * (size + 1e-4 * largest)
     if (errors <= 0).all():
         return True
     # An element that is truly 0 still has the response that rounding of the entries gives it.

@@ -115,7 +115,7 @@ def _whole_and_fraction(samples: float) -> tuple[int, float]:
     return whole, samples - whole if samples - whole > 1e-9 else 0.0
 
 
-def _taps(taps: list[_Tap], signals: int) -> Matrices:
+def shift_registers(taps: list[_Tap], signals: int) -> Matrices:
     """Return the system from `signals` to their delayed copies, with one register a signal."""
     depths = [max((lag for j, lag in taps if j == k), default=0) for k in range(signals)]
     n = sum(depths)
@@ -141,7 +141,7 @@ def _interpolated(lengths: RealArray) -> Matrices:
     mix = np.zeros((len(lengths), len(weights)))
     for column, ((k, _), weight) in enumerate(weights.items()):
         mix[k, column] = weight
-    a, b, c, d = _taps(list(weights), len(lengths))
+    a, b, c, d = shift_registers(list(weights), len(lengths))
     return a, b, mix @ c, mix @ d
 
 
@@ -217,5 +217,5 @@ def _held(system: Matrices, delays: RealArray, dt: float) -> list[Matrices]:
     b = np.array([inputs[tap] for tap in ins]).reshape(len(ins), n).T
     c = np.array([by_state[tap] for tap in outs]).reshape(len(outs), n)
     d = np.array([by_input[out, tap] for out in outs for tap in ins]).reshape(len(outs), len(ins))
-    shift, into, out, direct = _taps(outs, p)
-    return [(shift.T, out.T, into.T, direct.T), (a, b, c, d), _taps(ins, m)]
+    shift, into, out, direct = shift_registers(outs, p)
+    return [(shift.T, out.T, into.T, direct.T), (a, b, c, d), shift_registers(ins, m)]

@@ -16,6 +16,7 @@ from robustdesign.systems.operations.inverse import (
     polynomial_part,
     without_noise_columns,
 )
+from robustdesign.systems.operations.reduction import split_modes
 from robustdesign.systems.state_space import LinearSystem, block_diagonal
 
 # Zeros closer than this, relatively, may be one repeated zero that rounding has split.
@@ -53,10 +54,12 @@ def factor_allpass(system: LinearSystem, kind: Literal["scalar", "inner"]) -> Al
     """
     _refuse_axis_zeros(system.zeros())
     inverse = invert(system)
-    stable, (a, b, c) = _split(inverse)
     size = system.n_outputs
-    if not len(a):
+    decaying, growing = split_modes(inverse[:, :size], lambda mode: mode.real < 0)
+    if not growing.n_states:
         return AllpassFactors(LinearSystem.identity(size), inverse, np.zeros(0, complex))
+    stable = on_derivatives(decaying.a, decaying.b, decaying.c, polynomial_part(inverse))
+    a, b, c, _ = growing.matrices
     zeros = np.sort_complex(linalg.eigvals(a))
     if kind == "inner":
         units = np.abs(np.vstack([inverse.b[:, :size], *polynomial_part(inverse)])).max(axis=0)
@@ -76,25 +79,6 @@ def _refuse_axis_zeros(zeros: ComplexArray) -> None:
                 f"the plant has a zero on the imaginary axis, at {where}, so no stable controller "
                 'inverts it; move the zero in the design model, or use type = "pid"'
             )
-
-
-def _split(system: LinearSystem) -> tuple[LinearSystem, tuple[RealArray, RealArray, RealArray]]:
-    """Return the stable part with the polynomial, and (a, b, c) of the unstable part."""
-    entry = system.b[:, : system.n_outputs]
-    if not len(system.a):
-        return system, (system.a, entry, system.c)
-    form, basis, count = linalg.schur(system.a, sort="lhp")
-    first, second = slice(count), slice(count, None)
-    shift = np.zeros_like(form[first, second])
-    if shift.size:
-        shift = linalg.solve_sylvester(
-            form[first, first], -form[second, second], -form[first, second]
-        )
-    b, c = basis.T @ entry, system.c @ basis
-    stable = on_derivatives(
-        form[first, first], b[first] - shift @ b[second], c[:, first], polynomial_part(system)
-    )
-    return stable, (form[second, second], b[second], c[:, first] @ shift + c[:, second])
 
 
 def _inner_factor(a: RealArray, b: RealArray) -> LinearSystem:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from robustdesign.numerics.spectra import on_paths, reach, unmatched
+from robustdesign.numerics.spectra import on_paths, reach
 from robustdesign.systems.state_space import LinearSystem
 
 
@@ -53,11 +52,7 @@ def connected(system: LinearSystem) -> LinearSystem:
     rows, columns = np.r_[:p, p + late], np.r_[:m, m + late]
     a, b = system.a[np.ix_(states, states)], system.b[np.ix_(states, columns)]
     c, d = system.c[np.ix_(rows, states)], system.d[np.ix_(rows, columns)]
-    smaller = LinearSystem(a, b, c, d, system.delays[late], system.dt)
-    if not len(system.removable):
-        return smaller
-    dropped = unmatched(system.poles(), smaller.poles())
-    return replace(smaller, removable=unmatched(system.removable, dropped))
+    return system.pruned_to(LinearSystem(a, b, c, d, system.delays[late], system.dt))
 
 
 def has_delayed_loop(system: LinearSystem) -> bool:

@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.arrays import ComplexArray
+from robustdesign.numerics.elimination import plus_product
 from robustdesign.systems.state_space import LinearSystem
 
 _ROUNDING = 1e-11
@@ -65,7 +66,7 @@ def _lead_column(system: LinearSystem, column: int, time: float) -> LinearSystem
             return None
         drive = system.b[:, entry]
         b[:, source] += time * (system.a @ drive)
-        d[:, source] += time * _clean_product(c, drive)
+        d[:, source] += time * plus_product(0.0, c, drive, _ROUNDING)
         # A derivative cannot pass through a delay, so a second delay carries the signal itself.
         for channel in np.flatnonzero(through[p:]):
             b, c = np.pad(b, ((0, 0), (0, 1))), np.pad(c, ((0, 1), (0, 0)))
@@ -74,9 +75,3 @@ def _lead_column(system: LinearSystem, column: int, time: float) -> LinearSystem
             delays.append(system.delays[channel])
             waiting.append((d.shape[1] - 1, m + int(channel), depth + 1))
     return replace(system, b=b, c=c, d=d, delays=np.array(delays))
-
-
-def _clean_product(matrix: RealArray, vector: RealArray) -> RealArray:
-    """Multiply, and take a sum that cancels to rounding for zero."""
-    result = matrix @ vector
-    return np.where(np.abs(result) > _ROUNDING * (np.abs(matrix) @ np.abs(vector)), result, 0.0)

@@ -6,15 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError, SolverError
 from robustdesign.numerics.spectra import not_stable
 from robustdesign.systems.state_space import LinearSystem
-
-
-def _fortran(*matrices: RealArray) -> list[RealArray]:
-    """Copy matrices for SLICOT, which overwrites them."""
-    return [np.array(matrix, order="F") for matrix in matrices]
 
 
 def split_stable(system: LinearSystem) -> tuple[LinearSystem, LinearSystem]:
@@ -44,6 +39,8 @@ def split_modes(
     from scipy.linalg import schur
     from scipy.linalg.lapack import dtrsyl
 
+    if not system.n_states:
+        return system, LinearSystem.static(np.zeros(system.shape), system.dt)
     t, basis, k = schur(system.a, sort=lambda real, imag: bool(chosen(complex(real, imag))))
     b, c = basis.T @ system.b, system.c @ basis
     if 0 < k < len(t):
@@ -78,7 +75,7 @@ def residualize(system: LinearSystem, order: int) -> LinearSystem:
         return system
     # In discrete time, ctrlsys keeps the static gain only with the balancing-free method.
     (time, method), (p, m) = ("D", "N") if system.dt else ("C", "B"), stable.shape
-    parts = _fortran(stable.a, stable.b, stable.c, stable.d)
+    parts = (np.array(part, order="F") for part in stable.matrices)  # SLICOT overwrites them.
     a, b, c, d, k, *_, info = ctrlsys.ab09bd(
         time, method, "S", "F", stable.n_states, m, p, wanted, *parts, 0.0, 0.0
     )
