@@ -50,3 +50,11 @@ def eliminate(rows: Array, width: int) -> tuple[Array, list[int]]:
 def rank(matrix: Array) -> int:
     """Return the rank."""
     return len(matrix) - len(eliminate(matrix, matrix.shape[1])[1])
+
+
+def signal_units(matrix: Array) -> tuple[Array, Array]:
+    """Return divisors for the rows, then the columns, that bring the largest entry of each to 1."""
+    rows = np.abs(matrix).max(axis=1, initial=0.0)
+    rows = np.where(rows > 0, rows, 1.0)
+    columns = np.abs(matrix / rows[:, None]).max(axis=0, initial=0.0)
+    return rows, np.where(columns > 0, columns, 1.0)

@@ -7,6 +7,7 @@ import numpy as np
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
 from robustdesign.common.wording import root_pair
+from robustdesign.numerics.elimination import signal_units
 from robustdesign.systems.transfer import Transfer
 from robustdesign.systems.transfer_matrix import TransferMatrix
 
@@ -110,11 +111,8 @@ def slow_gain(matrix: TransferMatrix) -> RealArray:
 
 def gain_inverse(gain: RealArray) -> RealArray:
     """Return the (pseudo-)inverse of a gain matrix whose signals have any units."""
-    rows = np.abs(gain).max(axis=1, keepdims=True)
-    rows[rows == 0] = 1
-    cols = np.abs(gain / rows).max(axis=0, keepdims=True)
-    cols[cols == 0] = 1
-    return np.asarray(np.linalg.pinv(gain / rows / cols, rcond=1e-12) / cols.T / rows.T)
+    rows, cols = signal_units(gain)
+    return np.linalg.pinv(gain / rows[:, None] / cols, rcond=1e-12) / cols[:, None] / rows
 
 
 def pade(element: Transfer, order: int) -> Transfer:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
+from robustdesign.numerics.elimination import signal_units
 from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.operations.reduction import residualize, split_stable
 from robustdesign.systems.state_space import LinearSystem
@@ -38,7 +39,7 @@ def reductions(system: LinearSystem) -> tuple[Reduced, ...]:
         return ()
     omega = _frequencies(stable)
     response = stable.response(omega)
-    rows, columns = _scales(np.abs(response).max(axis=2))
+    rows, columns = signal_units(np.abs(response).max(axis=2))
     response = response / rows[:, None, None] / columns[:, None]
     largest = residualize(stable.wired(np.diag(1 / rows), np.diag(1 / columns)), _ORDERS[-1])
     found = []
@@ -63,15 +64,6 @@ def _frequencies(system: LinearSystem) -> RealArray:
     resonant = poles[poles.imag > -poles.real]
     peaks = resonant[np.argsort(-resonant.real)[:100]].imag
     return np.concatenate([np.geomspace(min(speeds.min(), highest) / 10, highest, 100), peaks])
-
-
-def _scales(peaks: RealArray) -> tuple[RealArray, RealArray]:
-    """Return factors for the rows and the columns that bring their largest entries to 1."""
-    rows = peaks.max(axis=1)
-    rows[rows == 0] = 1
-    columns = (peaks / rows[:, None]).max(axis=0)
-    columns[columns == 0] = 1
-    return rows, columns
 
 
 def _rolled_off(model: LinearSystem, direct: RealArray) -> LinearSystem:

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.controllers.controller import Settings
+from robustdesign.numerics.elimination import signal_units
 from robustdesign.numerics.spectra import Indices
 from robustdesign.systems.state_space import LinearSystem
 from robustdesign.systems.transfer import Transfer
@@ -102,14 +103,12 @@ def _integrators(gain: RealArray) -> tuple[RealArray, RealArray]:
     spread, gain = np.eye(len(gain))[:, rows], gain[rows]
     if not len(rows):
         return spread, gain
-    row_sizes = np.abs(gain).max(axis=1, keepdims=True)
-    col_sizes = np.abs(gain / row_sizes).max(axis=0)
-    col_sizes[col_sizes == 0] = 1
-    left, sizes, right = np.linalg.svd(gain / row_sizes / col_sizes, full_matrices=False)
+    row_sizes, col_sizes = signal_units(gain)
+    left, sizes, right = np.linalg.svd(gain / row_sizes[:, None] / col_sizes, full_matrices=False)
     rank = int((sizes > 1e-13 * sizes[0]).sum())
     if rank == len(rows):
         return spread, gain
-    return spread @ (row_sizes * left[:, :rank] * sizes[:rank]), right[:rank] * col_sizes
+    return spread @ (row_sizes[:, None] * left[:, :rank] * sizes[:rank]), right[:rank] * col_sizes
 
 
 def pid_settings(label: str, kp: float, ki: float, kd: float, tf: float) -> Settings:

@@ -87,14 +87,3 @@ def _ladder(
             one_sided = sign * (4 * halfway - 3 * center - near) / steps[:, None]
             quotients[:, on_edge] = one_sided[:, on_edge]
     return quotients
-
-
-def equilibrate(matrix: RealArray) -> tuple[RealArray, RealArray]:
-    """Return factors for the rows and for the columns that make the largest entry of each 1."""
-    rows = 1 / _largest(matrix, axis=1)
-    return rows, 1 / _largest(rows[:, None] * matrix, axis=0)
-
-
-def _largest(matrix: RealArray, axis: int) -> RealArray:
-    largest = np.abs(matrix).max(axis=axis, initial=0.0)
-    return np.where(largest > 0, largest, 1.0)

@@ -4,7 +4,8 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.plants.nonlinear.derivatives import equilibrate, jacobian
+from robustdesign.numerics.elimination import signal_units
+from robustdesign.plants.nonlinear.derivatives import jacobian
 from robustdesign.plants.nonlinear.model import NonlinearModel
 from robustdesign.systems.state_space import LinearSystem
 
@@ -73,10 +74,10 @@ def _null_vector(a: RealArray, errors: RealArray) -> tuple[RealArray, int] | Non
     """
     for column in np.flatnonzero(~a.any(axis=0)):
         return np.eye(len(a))[column], int(column)
-    rows, columns = equilibrate(a)
-    scaled = np.linalg.svd(rows[:, None] * a * columns)[2][-1]
+    rows, columns = signal_units(a)
+    scaled = np.linalg.svd(a / rows[:, None] / columns)[2][-1]
     pivot = int(np.argmax(np.abs(scaled)))
-    vector = np.where(np.abs(scaled) > 1e-10, scaled, 0.0) * columns
+    vector = np.where(np.abs(scaled) > 1e-10, scaled, 0.0) / columns
     vector /= vector[pivot]
     return (vector, pivot) if np.all(np.abs(a @ vector) <= errors @ np.abs(vector)) else None
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.common.errors import InputError
-from robustdesign.plants.nonlinear.derivatives import equilibrate, evaluate, jacobian
+from robustdesign.numerics.elimination import signal_units
+from robustdesign.plants.nonlinear.derivatives import evaluate, jacobian
 from robustdesign.plants.nonlinear.model import Equations
 
 _ITERATIONS = 60
@@ -106,7 +107,7 @@ class _EquilibriumSearch:
         for _ in range(_ITERATIONS):
             left, slopes = residual(point), self._slopes(point)[rows]
             sizes = _sizes(point)
-            weights = equilibrate(slopes * sizes)[0]
+            weights = 1 / signal_units(slopes * sizes)[0]
             matrix = (weights[:, None] * slopes * sizes)[:, free]
             misfit = np.linalg.norm(weights * left)
             if not misfit or not free.any():
@@ -138,8 +139,8 @@ class _EquilibriumSearch:
         """Return, as rows, the directions in which the equilibrium at `point` can move."""
         rows, _, free = self._conditions(fixed)
         matrix = (self._slopes(point)[rows] * _sizes(point))[:, free]
-        row_factors, column_factors = equilibrate(matrix)
-        _, values, directions = np.linalg.svd(row_factors[:, None] * matrix * column_factors)
+        row_units, column_units = signal_units(matrix)
+        _, values, directions = np.linalg.svd(matrix / row_units[:, None] / column_units)
         rank = int(np.sum(values > _RANK_TOLERANCE))
         freedom = np.zeros((len(directions) - rank, len(point)))
         freedom[:, free] = directions[rank:]

@@ -17,6 +17,7 @@ from robustdesign.controllers.state_space import StateSpaceFamily
 from robustdesign.loop.generalized_plant import GeneralizedPlant
 from robustdesign.loop.problem import Requirement
 from robustdesign.loop.stability.check import sampled
+from robustdesign.numerics.elimination import signal_units
 from robustdesign.synthesis.dk_iteration import dk_iteration, stabilizing_controller
 from robustdesign.synthesis.integral_action import needed_integrators
 from robustdesign.synthesis.modal import ModalController, PoleRegion
@@ -140,10 +141,8 @@ class FreeFormDesign:
         """Return a size for each element of K that puts the loop gain near 1 at `speed`."""
         omega = self.problem.frequencies(speed * np.array([0.7, 1.3]))
         plant = np.abs(self.problem.criteria[0].response(omega).plant).min(axis=0)
-        by_output = plant.max(axis=1, keepdims=True)
-        by_output = np.where(by_output > 0, by_output, 1.0)
-        by_input = (plant / by_output).max(axis=0)
-        return 1 / (by_output * np.where(by_input > 0, by_input, 1.0)).T
+        by_output, by_input = signal_units(plant)
+        return 1 / np.outer(by_input, by_output)
 
     def source(self, number: int) -> LinearSystem | None:
         """Return a controller of high order, from D-K iteration on one of the criteria.
