@@ -10,10 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.common.errors import InputError
+from robustdesign.controllers.design.unstable_modes import HermiteInterpolation
 from robustdesign.plants.plant import Plant
 
 LONGEST_DELAY = 1000
@@ -140,9 +140,7 @@ def _sampled_roots(plant: Plant, dt: float) -> tuple[float, ComplexArray, Comple
 class FilterEquation:
     """The Diophantine equation Pb FN + D Q = FD, with FD = (1 - pole/q)^order.
 
-    FN is the polynomial that equals FD / Pb at the roots of D. Its divided differences are the
-    first column of that function of a bidiagonal matrix of the roots (Opitz, 1964), which treats
-    repeated and nearly equal roots alike.
+    FN is the polynomial that equals FD / Pb at the roots of D.
     """
 
     def __init__(self, factors: PlantFactors, modes: ComplexArray, order: int) -> None:
@@ -155,19 +153,15 @@ class FilterEquation:
                 "reject it",
                 "reject",
             )
-        nodes = (modes - 1) / modes
+        self._nodes = HermiteInterpolation((modes - 1) / modes)
         unit = np.eye(len(modes))
-        self._difference = np.diag(nodes) + np.eye(len(modes), k=-1)
         with np.errstate(all="ignore"):
-            bad = np.linalg.matrix_power(unit - self._difference, factors.lag)
+            bad = np.linalg.matrix_power(unit - self._nodes.matrix, factors.lag)
             for zero in factors.bad_zeros:
-                bad = bad @ (unit + zero / (1 - zero) * self._difference)
+                bad = bad @ (unit + zero / (1 - zero) * self._nodes.matrix)
         if not np.isfinite(bad).all() or np.abs(np.diag(bad)).min() < 1e-12:
             raise InputError("the plant is too unstable for its dead time to be controlled")
         self._inverse_bad = np.linalg.solve(bad, unit[0])
-        self._newton_basis = np.zeros((len(modes), len(modes)), complex)
-        for k in range(len(modes)):
-            self._newton_basis[: k + 1, k] = polynomial.polyfromroots(nodes[:k])
         self._to_shift = np.zeros((len(modes), len(modes)))
         for k in range(len(modes)):
             self._to_shift[: k + 1, k] = coefficients(np.ones(k, complex))
@@ -176,8 +170,8 @@ class FilterEquation:
         """Return FN in rising powers of w."""
         differences = self._inverse_bad
         for _ in range(self.order):
-            differences = (1 - pole) * differences + pole * (self._difference @ differences)
-        return (self._newton_basis @ differences).real
+            differences = (1 - pole) * differences + pole * (self._nodes.matrix @ differences)
+        return self._nodes.coefficients(differences)
 
     def in_shift(self, numerator: RealArray) -> RealArray:
         """Return FN in rising powers of 1/q."""
