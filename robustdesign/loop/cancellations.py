@@ -6,8 +6,8 @@ nominal values alone is unstable right beside them, without any crossing, and mu
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,8 +24,12 @@ from robustdesign.systems.state_space import LinearSystem
 _STRIP = 1e-4
 
 
+@lru_cache(maxsize=32)
 def keeps_its_poles(
-    plant: Plant, nominal: LinearSystem, rows: Collection[int], columns: Collection[int]
+    plant: Plant,
+    nominal: LinearSystem,
+    rows: range | tuple[int, ...],
+    columns: range | tuple[int, ...],
 ) -> bool:
     """Whether it is shown that these elements of ``[G, Gd]`` gain no pole that is not stable.
 
