@@ -24,9 +24,11 @@ def diagnoses(load: LoadTest, unit: str) -> Iterator[Diagnosis]:
     first = load.runs[0]
     for k, found in sorted(load.valves.items()):
         yield from wording.diagnoses(found, first.input_names[k], unit)
-    for output, fit in zip(first.output_names, load.fits, strict=True):
-        for k in fit.feedback:
-            yield from _feedback(load.runs, k, output)
+    by_output = dict(zip(first.output_names, load.fits, strict=True))
+    for k in range(first.manipulated):
+        if outputs := [name for name, fit in by_output.items() if k in fit.feedback]:
+            yield from _feedback(load.runs, k, " or ".join(outputs))
+    for output, fit in by_output.items():
         yield from _clipping(load.runs, output)
         yield from _misfits(fit, first.input_names, output, unit)
 

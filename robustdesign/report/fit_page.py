@@ -15,10 +15,10 @@ _SOURCES = {
     "runs": "between runs",
     "steps": "between steps",
     "residual": "residual",
-    "misfit": "misfit",
-    "suspects": "suspected flaw",
-    "valve": "slopes",
     "floor": "floor",
+    "misfit": "misfit",
+    "valve": "slopes",
+    "suspects": "suspected flaw",
     "stated": "in the study",
 }
 

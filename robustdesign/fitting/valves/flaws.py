@@ -199,7 +199,9 @@ class Stiction(Backlash):
         short, *slack, band = self.values
         return [
             Stiction((near, *(np.clip(np.divide(slack, wide), -1, 1).tolist()), wide * band))
-            for wide in np.geomspace(0.7, 1.4, 15).tolist()
+            for wide in np.exp(
+                0.35 * np.linspace(-1, 1, 15) * np.abs(np.linspace(-1, 1, 15))
+            ).tolist()
             for near in (short, 0.7 * short, min(1.2 * short + 0.1 * band, wide * band))
         ]
 
@@ -319,11 +321,16 @@ class Kink(CurvedGain):
         return [(-2.5, 2.5), (-0.8, 0.8)]
 
 
-def starting_grids(runs: int, pace: float, ramps: Sequence[Ramps]) -> list[list[Flaw]]:
+def starting_grids(
+    runs: int, pace: float, ramps: Sequence[Ramps], stepped: bool
+) -> list[list[Flaw]]:
     """Return a grid for each family of flaws, for a process that responds in the time `pace`."""
     slacks = [(side,) * runs for side in (-1.0, 0.0, 1.0)]
     widths = np.geomspace(0.02, 0.7, 8).tolist()
     rates = np.log(2 / (pace * np.geomspace(0.1, 8, 7))).tolist()
+    # Over many moves the start is soon forgotten. A cycling loop spans little more than the band.
+    bands = np.geomspace(0.04, 1, 12) if stepped else np.linspace(0.2, 1.38, 28) ** 2
+    shares, starts = ((0, 0.4, 0.7), slacks) if stepped else ((0, 0.15, 0.3, 0.6), slacks[1:2])
     places = np.linspace(-0.6, 0.9, 6).tolist()
     grids: list[list[Flaw]] = [
         [CurvedGain((a,)) for a in (-0.9, -0.5, -0.2, 0.2, 0.5, 0.9)],
@@ -332,9 +339,9 @@ def starting_grids(runs: int, pace: float, ramps: Sequence[Ramps]) -> list[list[
         [Backlash((width, *slack)) for width in widths for slack in slacks],
         [
             Stiction((share * band, *np.multiply(slack, share).tolist(), band))
-            for band in np.geomspace(0.04, 1, 12).tolist()
-            for share in (0, 0.4, 0.7)
-            for slack in (slacks if share else slacks[:1])
+            for band in bands.tolist()
+            for share in shares
+            for slack in (starts if share else starts[:1])
         ],
         [RateLimit((rate,)) for rate in rates],
         [RateLimit((a, b)) for a, b in itertools.permutations(rates[::2], 2)],

@@ -262,7 +262,7 @@ class ValveSearch:
             pace = element.delay + lag + self._problem.sample_time
             leaders = [
                 _middle_best([base.having(flaw) for flaw in grid], screen)
-                for grid in starting_grids(len(self._moves), pace, self._ramps)
+                for grid in starting_grids(len(self._moves), pace, self._ramps, self._stepped)
                 if grid[0].stage not in base.stages and grid[0].levels_needed <= self._levels
             ]
             gains = screen(base) - np.array([screen(valve) for valve in leaders])
