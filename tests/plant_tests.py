@@ -24,14 +24,19 @@ def noise(rows, deviation, seed=0, pole=0.0):
     return signal.lfilter([1], [1, -pole], white)
 
 
-def closed_loop(setpoint, disturbance, gain, lag, delay, kp, ti):
-    """A lag with a whole number of samples of delay, under a sampled PI controller."""
+def closed_loop(setpoint, disturbance, gain, lag, delay, kp, ti, band=0.0):
+    """A lag with a whole number of samples of delay, under a sampled PI controller.
+
+    Its valve sticks within `band`.
+    """
+    position = np.zeros(len(setpoint))
     u, y, state, integral = np.zeros(len(setpoint)), np.zeros(len(setpoint)), 0.0, 0.0
     for k in range(len(setpoint)):
         y[k] = state + disturbance[k]
         integral += (setpoint[k] - y[k]) / ti
         u[k] = kp * (setpoint[k] - y[k] + integral)
-        state += (1 - np.exp(-1 / lag)) * (gain * u[k - delay] * (k >= delay) - state)
+        position[k] = u[k] if abs(u[k] - position[k - 1]) > band else position[k - 1]
+        state += (1 - np.exp(-1 / lag)) * (gain * position[k - delay] * (k >= delay) - state)
     return u, y
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustdesign.fitting.feedback import is_excited
 from robustdesign.fitting.linear.output_error import regress
 from robustdesign.fitting.output_fit import OutputFit
 from robustdesign.fitting.records.runs import Run
@@ -53,7 +52,7 @@ def knowledge(
     bound, watched = fit.errors[input_], fit.problem.watched[input_]
     if not watched:
         return Knowledge(False, f"{name} never moves. Step it.")
-    if input_ in fit.feedback and not is_excited(runs, row, input_):
+    if input_ in fit.idle:
         return Knowledge(
             False,
             "Under feedback a record shows the process only if the loop is moved on purpose. Step "

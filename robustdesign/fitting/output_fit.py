@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from robustdesign.fitting.feedback import driven_inputs
+from robustdesign.fitting.feedback import driven_inputs, is_excited
 from robustdesign.fitting.linear.estimation import Estimator
 from robustdesign.fitting.linear.output_error import Model, OutputError
 from robustdesign.fitting.linear.selection import WEAK, share
@@ -18,6 +18,7 @@ from robustdesign.fitting.uncertainty.dead_time import possible_dead_times
 from robustdesign.fitting.uncertainty.error_bound import ErrorBound, error_bounds
 from robustdesign.fitting.uncertainty.spectrum import spectral_misfits
 from robustdesign.fitting.uncertainty.spread import own_fits
+from robustdesign.fitting.valves.cycling import sticking_valve
 from robustdesign.fitting.valves.evidence import behind
 from robustdesign.fitting.valves.search import ValveFit, ValveSearch
 
@@ -37,8 +38,9 @@ class OutputFit:
         Of each run alone.
     shares : list of float
         The standard deviation of each input's effect.
-    feedback : list of int
-        The inputs that react to this output, as in a closed loop.
+    feedback, idle : list of int
+        The inputs that react to this output, as in a closed loop; and those of them whose loop was
+        never moved on purpose.
     """
 
     problem: OutputError
@@ -47,6 +49,7 @@ class OutputFit:
     errors: list[ErrorBound | None]
     shares: list[float]
     feedback: list[int]
+    idle: list[int]
 
 
 def fit_outputs(
@@ -74,7 +77,10 @@ class _OutputSearch:
         traces = [run.trace(output) for run in runs]
         rows = max(_SEARCH_ROWS // len(traces), 1000)
         self._whole = OutputError(traces, sample_time)
-        self._part = OutputError([t.thinned(rows, _SEARCH_MOVES) for t in traces], sample_time)
+        # A closed loop's estimate rests on the noise filter, which takes the rows for even.
+        thinned = [trace.thinned(rows, _SEARCH_MOVES, self._estimator.closed) for trace in traces]
+        self._part = OutputError(thinned, sample_time)
+        self._idle = [k for k in self._feedback if not is_excited(runs, output, k)]
         self._flawed: set[int] = set()
         self._models = self._estimator.search(self._part)
 
@@ -82,11 +88,14 @@ class _OutputSearch:
         """Return how far each input's effect stands out of the residual; 0 for a weak one."""
         best = self._models[0]
         shares = [share(self._part, best, k) for k in range(len(best.shapes))]
-        return [size / (best.rms or 1e-300) * (size >= WEAK * max(shares)) for size in shares]
+        sizes = [size / (best.rms or 1e-300) * (size >= WEAK * max(shares)) for size in shares]
+        return [max(size, 1e-3 * (k in self._idle)) for k, size in enumerate(sizes)]
 
     def examine(self, input_: int, valves: Mapping[int, ValveFit]) -> ValveFit:
         """Search for the flaws of one more valve."""
         self._adopt(valves)
+        if input_ in self._idle:
+            return ValveFit(sticking_valve(self._part, input_))
         ramps = [straight_ramps(run.times, run.inputs[input_]) for run in self._runs]
         search = ValveSearch(self._part, input_, ramps, self._estimator)
         found, self._models = search.run(*self._models)
@@ -122,4 +131,4 @@ class _OutputSearch:
         misfits = spectral_misfits(whole, final, setpoints)
         errors = error_bounds(part, model, estimator, own, valves, misfits, later, floor)
         shares = [share(part, model, k) for k in range(len(model.shapes))]
-        return OutputFit(whole, final, own, errors, shares, self._feedback)
+        return OutputFit(whole, final, own, errors, shares, self._feedback, self._idle)

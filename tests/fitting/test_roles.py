@@ -39,6 +39,16 @@ def test_the_true_dead_time_is_found_from_one_that_is_too_short():
     assert all(each.delay < 20 for each in later)
 
 
+def test_a_loop_that_cycles_on_a_sticking_valve_is_diagnosed_and_gets_no_settings():
+    load = 0.6 + noise(1500, 0.1, pole=0.98) + noise(1500, 0.02, 1)
+    u, y = closed_loop(np.zeros(1500), load, 2, 30, 6, 1.2, 25, band=1)
+    fit = rd.fit(inputs=u, outputs=y, sample_time=1)
+    assert {d.kind: d.size for d in fit.diagnoses} == approx(
+        {"stiction": 1, "feedback": 1}, rel=0.25
+    )
+    assert not fit.study
+
+
 @pytest.mark.parametrize("words", [("MAN", "Auto"), (1, 0)])
 def test_a_mode_column_says_where_the_loop_was_closed(words):
     by_hand = steps(300, (30, 2), (130, 0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from robustdesign.common.arrays import RealArray
 from robustdesign.fitting.linear.noise import Whitening
-from robustdesign.fitting.linear.output_error import Model, OutputError
+from robustdesign.fitting.linear.output_error import Model, OutputError, root_mean_square
 from robustdesign.fitting.linear.selection import EXPLAINED, FormSearch
 
 # How much larger an rms the estimate that allows for coloured noise may have, in open loop.
@@ -57,3 +57,9 @@ class Estimator:
 def noise_in(problem: OutputError, residual: RealArray) -> Whitening:
     """Model the noise closely, even if a wandering load is far larger than the rest of it."""
     return Whitening.of(residual, problem.runs, _PRECISION * float(np.ptp(problem.values)))
+
+
+def deviance(problem: OutputError, residual: RealArray) -> float:
+    """Return twice the negative log-likelihood of a residual, under its own model of the noise."""
+    error = root_mean_square(noise_in(problem, residual)(residual))
+    return float(2 * len(residual) * np.log(error + 1e-300))

@@ -72,11 +72,11 @@ class Trace:
         moved = [t for t, part in zip(starts, parts, strict=False) if np.ptp(part.levels) > least]
         return signal.split(moved[1 :: len(moved) // (_MOST_STEPS + 1) + 1])
 
-    def thinned(self, rows: int, moves: int) -> Trace:
-        """Return about `rows` of the samples, more of them after the largest moves."""
+    def thinned(self, rows: int, moves: int, evenly: bool) -> Trace:
+        """Return about `rows` of the samples: `evenly`, or more after the largest moves."""
         count = len(self.times)
-        if count <= rows:
-            kept = np.arange(count)
+        if count <= rows or evenly:
+            kept = np.arange(0, count, (count - 1) // rows + 1)
         else:
             instants = np.concatenate([signal.times[1:] for signal in self.inputs])
             sizes = np.concatenate(

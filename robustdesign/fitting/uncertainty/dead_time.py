@@ -13,12 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustdesign.fitting.linear.estimation import noise_in
-from robustdesign.fitting.linear.output_error import Model, OutputError, root_mean_square
+from robustdesign.fitting.linear.estimation import deviance, noise_in
+from robustdesign.fitting.linear.output_error import Model, OutputError
 from robustdesign.fitting.linear.process_model import ProcessModel
 
 # The chi-squares up to which a dead time is possible, and beyond which the search ends.
-_POSSIBLE, _EXCLUDED = 8.0, 60.0
+_POSSIBLE, _EXCLUDED = 7.0, 60.0
 _GROWTH = 1.2
 
 
@@ -26,30 +26,27 @@ def possible_dead_times(
     problem: OutputError, model: Model, input_: int
 ) -> tuple[Model, list[ProcessModel]]:
     """Return the model amid the possible dead times, and the elements with longer ones."""
-    found = [(model, _deviance(problem, model)), *_profile(problem, model, input_)]
-    least = min(deviance for _, deviance in found)
-    possible = [(each, deviance) for each, deviance in found if deviance < least + _POSSIBLE]
-    elements = [element for each, _ in possible if (element := each.elements[input_])]
-    if len(elements) < len(possible):
+    models, deviances = zip(*_profile(problem, model, input_), strict=True)
+    elements = [element for each in models if (element := each.elements[input_])]
+    if not elements:
         return model, []
-    # The dead times are spaced geometrically, so each stands for a width like its own length.
     delays = np.array([element.effective_delay + problem.sample_time for element in elements])
-    weights = delays * np.exp([(least - deviance) / 2 for _, deviance in possible])
-    middle = int(np.argmin(np.abs(delays - np.average(delays, weights=weights))))
-    return possible[middle][0], elements[middle + 1 :]
-
-
-def _deviance(problem: OutputError, model: Model) -> float:
-    error = root_mean_square(noise_in(problem, model.residual)(model.residual))
-    return float(2 * len(model.residual) * np.log(error + 1e-300))
+    excess = np.array(deviances) - min(deviances)
+    # The further off a dead time is, the more harm it would do, so the surer its exclusion.
+    possible = excess < _POSSIBLE * (1 + np.log(np.maximum(delays / delays[excess.argmin()], 1)))
+    # The dead times are spaced geometrically, so each stands for a width like its own length.
+    mean = np.average(delays, weights=delays * np.exp(-excess / 4) * possible)
+    middle = int(np.argmin(np.where(possible, np.abs(delays - mean), np.inf)))
+    return models[middle], [elements[k] for k in np.flatnonzero(possible) if k > middle]
 
 
 def _profile(problem: OutputError, model: Model, input_: int) -> Iterator[tuple[Model, float]]:
-    """Yield the best model at each longer dead time, and its deviance."""
+    """Yield the model, then the best one at each longer dead time; each with its deviance."""
     shape, element = model.shapes[input_], model.elements[input_]
+    least, step = deviance(problem, model.residual), problem.sample_time
+    yield model, least
     if shape is None or element is None:
         return
-    least, step = _deviance(problem, model), problem.sample_time
     while shape.delay < problem.watched[input_] / 10:
         longer = shape.delay + (_GROWTH - 1) * (element.effective_delay + step)
         shapes = [each and each._replace(searched=0) for each in model.shapes]
@@ -59,8 +56,8 @@ def _profile(problem: OutputError, model: Model, input_: int) -> Iterator[tuple[
         found = filtered.polish(shapes, model.baseline, steps=6, delays=False)
         model = replace(found, shapes=tuple(s and s._replace(searched=3) for s in found.shapes))
         shape, element = model.shapes[input_], model.elements[input_]
-        deviance = _deviance(problem, model)
-        if shape is None or element is None or deviance > least + _EXCLUDED:
+        own = deviance(problem, model.residual)
+        if shape is None or element is None or own > least + _EXCLUDED:
             return
-        least = min(least, deviance)
-        yield model, deviance
+        least = min(least, own)
+        yield model, own

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustdesign.common.arrays import RealArray
-from robustdesign.fitting.linear.estimation import Estimator
+from robustdesign.fitting.linear.estimation import Estimator, deviance
 from robustdesign.fitting.linear.output_error import Model, OutputError, unexplained
 from robustdesign.fitting.linear.process_model import ProcessModel
 from robustdesign.fitting.linear.selection import shows_drift
@@ -41,6 +41,7 @@ from robustdesign.fitting.valves.flaws import (
     Ramps,
     RateLimit,
     Stiction,
+    Stops,
     interpolations,
     starting_grids,
 )
@@ -209,14 +210,17 @@ class ValveSearch:
         explained, evidence, found, null = self._explained(found, null)
         if not self._is_clear(found, null_rms, _CLEARLY_BETTER, alone):
             return 0.0, False
-        # Under feedback a flaw can also mend the model of the noise, and then the rms is no lower.
-        if found.model.rms > _PROMISING * null.model.rms and self._estimator.closed:
-            explained /= 3
+        new = set(found.valve.stages) - set(null.valve.stages)
+        is_static = min(new, default=0) >= Stops.stage
+        if self._estimator.closed and (is_static or found.model.rms > _PROMISING * null.model.rms):
+            # A static flaw can imitate a slow load, so the linear model gets its own noise too.
+            worse, better = (deviance(self._problem, each.model.residual) for each in (null, found))
+            explained = min(explained, worse - better)
         if explained < _SUSPICION or not self._stepped:
             return explained, explained > _bar(found.valve)
         if explained < (2 if alone else 1) * evidence.between_steps(found):
             return 0.0, False
-        if RateLimit.stage in set(found.valve.stages) - set(null.valve.stages):
+        if RateLimit.stage in new:
             numbers = found.valve.numbers - null.valve.numbers
             if evidence.two_ways(null) < evidence.squares(found) + _PRICE * (2 * numbers - 3):
                 return 0.0, False
