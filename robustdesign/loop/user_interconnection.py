@@ -21,6 +21,7 @@ import numpy as np
 
 from robustdesign.common.arrays import ComplexArray
 from robustdesign.common.errors import InputError
+from robustdesign.common.wording import root_pair
 from robustdesign.loop.cancellations import keeps_its_poles
 from robustdesign.loop.generalized_plant import GeneralizedPlant, NamedBlock, Wiring
 from robustdesign.loop.hidden_modes import (
@@ -143,7 +144,8 @@ class UserInterconnection(Problem):
         if not len(self.outside_modes):
             return self
         modes = self.outside_modes
-        where = ", ".join(dict.fromkeys(_written(m, self.dt) for m in modes))
+        variable = "z" if self.dt else "s"
+        where = ", ".join(dict.fromkeys(f"{variable} = {root_pair(mode)}" for mode in modes))
         hidden = "that the controls cannot move or the measurements cannot see"
         if has_delayed_loop(self.plant.system):
             raise InputError(
@@ -278,8 +280,3 @@ class UserInterconnection(Problem):
         # Some mode on the axis has moved. That is harmless only if it was one within the loop.
         still_outside = without_hidden_modes(path)[1]
         return bool(len(unmatched(self.outside_modes, still_outside)))
-
-
-def _written(mode: complex, dt: float) -> str:
-    point = f"{mode.real + 0:.4g}" + (f" ± {abs(mode.imag):.4g}j" if mode.imag else "")
-    return f"{'z' if dt else 's'} = {point}"

@@ -138,10 +138,10 @@ def _robust_stability(result: LoopAnalysis, rs: PeakAnalysis, time_unit: str) ->
     worst = ""
     if rs.worst_case is not None:
         case = rs.worst_case
-        worst = (
-            f" At {number(100 * case.size)}% a pole reaches the stability boundary, at "
-            f"{frequency(case.omega, time_unit)}{_by_name(case)}.{_main_cause(rs)}"
-        )
+        harm = f"a pole reaches the stability boundary, at {frequency(case.omega, time_unit)}"
+        if rs.upper == math.inf:
+            harm = "the loop is no longer stable"
+        worst = f" At {number(100 * case.size)}% {harm}{_by_name(case)}.{_main_cause(rs)}"
     if result.robustly_stable:
         return Finding("good", f"Stable, and tolerates {tolerated} ({evidence}).", worst.strip())
     detail = f"It tolerates {'only' if result.robustly_stable is False else 'at least'} {tolerated}"

@@ -21,7 +21,9 @@ from robustdesign.ssv.upper.scalings import Scalings
 MAX_ENTRIES = 200_000_000
 # The certificate holds the square of the bound, which must not overflow.
 MAX_MAGNITUDE = 1e150
+# Soundness: a witness this far above the upper bound is thrown away.
 _ROUNDING_OVERLAP = 1e-6
+# Effort only.
 _SLICE_ENTRIES = 2**13
 
 

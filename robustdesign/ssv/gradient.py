@@ -23,7 +23,7 @@ from robustdesign.common.errors import InputError
 from robustdesign.ssv.blocks import BlockStructure, Full, Real, structure_of
 from robustdesign.ssv.bounds import MuBounds
 
-# Eigenvalues this close to the largest, relatively, may all be active at the optimum.
+# Effort only. Eigenvalues this close to the largest, relatively, may all be active at the optimum.
 _CLUSTER = 1e-4
 
 

@@ -17,12 +17,14 @@ from numpy.typing import NDArray
 from robustdesign.common.arrays import ComplexArray, RealArray
 from robustdesign.ssv.blocks import BlockStructure, Full, Real
 
+# Soundness: what the recheck forgives as rounding.
 _EPSILON = 2.0**-52
 _STRUCTURE_TOLERANCE = 1e-12
 _UPPER_TOLERANCE = 1e-9
 _NORM_TOLERANCE = 1e-8
 _EIGENVALUE_TOLERANCE = 1e-7
 _SINGULAR_TOLERANCE = 1e-12
+# Effort only.
 _BATCH_ENTRIES = 2**17
 
 

@@ -17,6 +17,7 @@ from robustdesign.numerics.spectra import reach
 from robustdesign.numerics.stacks import apply, product
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 # Longer chains of coupled states make the comparison matrix loose, so modes are tried as well.
 _LONG_CHAIN = 8
 _WELL_CONDITIONED = 1e6

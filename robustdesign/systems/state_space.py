@@ -22,7 +22,9 @@ from robustdesign.systems.matrices.minimal import minimal_part
 from robustdesign.systems.matrices.pade import pade_matrices
 from robustdesign.systems.matrices.sampling import sample
 
+# Soundness: an algebraic loop that amplifies rounding this much is refused.
 _SINGULAR = 1e13
+# Effort only.
 # The zeros of a larger system cost more than all else, and its many poles mark the grid enough.
 _MOST_STATES_WITH_ZEROS = 600
 _HIGHEST_PADE = 20

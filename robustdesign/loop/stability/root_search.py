@@ -6,6 +6,7 @@ from robustdesign.common.arrays import ComplexArray
 from robustdesign.numerics.stacks import log_determinant, product
 from robustdesign.systems.state_space import LinearSystem
 
+# Effort only.
 _STARTS = 300
 _STEPS = 25
 _QUARTERS = np.arange(4) * np.pi / 2

@@ -28,7 +28,9 @@ from robustdesign.systems.frequencies import to_s_plane
 from robustdesign.systems.majorant import Majorant, majorant_of
 from robustdesign.systems.state_space import LinearSystem, poles_of
 
+# Soundness: a root closer to the axis than this share of the fastest pole is not placed.
 _ROUNDING = 100 * np.finfo(float).eps
+# Effort only, from here on.
 # A cut-off past this many radians of delay is costly, and nearly always means a wild instability.
 _LONG_WAY = 400.0
 _FAR_RIGHT = np.append(np.arange(1, 40, 2), np.geomspace(45, 1e4, 25))

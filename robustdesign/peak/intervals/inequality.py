@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.arrays import ComplexArray, RealArray, adjoint
 from robustdesign.peak.intervals.enclosure import NODES, POINTS, PolynomialRatio
 from robustdesign.ssv.upper.scalings import Scalings
 
@@ -92,8 +92,8 @@ def _inequality(
     d_rows, d_cols, g = ((1 - t) * a[:, None] + t * b[:, None] for a, b in ends)
     scale = rows[:, :, None] / cols[:, None] / level
     n, chi = enclosure.numerator * scale[:, None], enclosure.denominator[:, :, None, None]
-    half = (_adjoint(n) @ d_rows / 2 + 1j * chi.conj() * g) @ n
-    phi = np.abs(chi) ** 2 * d_cols - half - _adjoint(half)
+    half = (adjoint(n) @ d_rows / 2 + 1j * chi.conj() * g) @ n
+    phi = np.abs(chi) ** 2 * d_cols - half - adjoint(half)
 
     # Bounds on the elements of the error; the sums of their rows then dominate it (Gershgorin).
     d_rows, d_cols, g = (np.maximum(np.abs(a), np.abs(b)) for a, b in ends)
@@ -101,15 +101,11 @@ def _inequality(
     chi_size, chi_error = (
         part[:, None, None] for part in (enclosure.denominator_size, enclosure.denominator_error)
     )
-    error = _adjoint(n_size + n_error / 2) @ d_rows @ n_error + chi_size * chi_error * d_cols
+    error = adjoint(n_size + n_error / 2) @ d_rows @ n_error + chi_size * chi_error * d_cols
     error += g @ (n_error * (chi_size + chi_error) + n_size * chi_error)
     diagonal = np.arange(phi.shape[-1])
     phi[:, :, diagonal, diagonal] -= (error.sum(axis=1) + error.sum(axis=2))[:, None]
     return np.asarray(phi)
-
-
-def _adjoint(stack: Any) -> Any:
-    return stack.conj().swapaxes(-1, -2)
 
 
 def _combined(weights: RealArray, matrices: ComplexArray) -> ComplexArray:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from robustdesign.analysis.speed import step_duration
-from robustdesign.common.arrays import ComplexArray, RealArray
+from robustdesign.common.arrays import RealArray
 from robustdesign.common.budget import time_limit
 from robustdesign.common.errors import RobustDesignError
 from robustdesign.common.names import by_known_name
@@ -21,12 +21,13 @@ from robustdesign.common.wording import number
 from robustdesign.controllers import Controller, ControllerFamily, PidFamily
 from robustdesign.controllers.nonlinear_law import at_rest_on
 from robustdesign.controllers.part import PartInAutomatic
+from robustdesign.loop.generalized_plant import sensitivities
 from robustdesign.loop.problem import ALL_FREQUENCIES, Problem
 from robustdesign.loop.stability.check import check_stability
 from robustdesign.loop.standard_blocks import signal_names
 from robustdesign.loop.standard_loop import StandardLoop, plain_terms_of
 from robustdesign.numerics.compilation.jit import awaits_compiling
-from robustdesign.numerics.stacks import inverse, product
+from robustdesign.numerics.stacks import product
 from robustdesign.simulation import Response
 from robustdesign.simulation.integrator.stepper import advance
 from robustdesign.simulation.plan import Actuator
@@ -287,8 +288,7 @@ class _GridLoop:
             plant = problem.peaks["S"].generalized_plant(controller.dt).on_grid(self._omega).plant
             plant = plant / (1 + 1j * lags[:, None] * self._omega)
             feedback = controller.response(self._omega).feedback
-            self._at_outputs = _sensitivity(product(plant, feedback))
-            self._at_inputs = _sensitivity(product(feedback, plant))
+            self._at_outputs, self._at_inputs = sensitivities(plant, feedback)
             self._effort = product(feedback, self._at_outputs)
 
     def peaks(self) -> dict[str, float]:
@@ -304,10 +304,6 @@ class _GridLoop:
         scales = np.array([sizes.get(name, 0.0) for name in self._plant.outputs])
         gains = np.linalg.norm(self._effort * scales[:, None], axis=1)
         return dict(zip(self._plant.inputs, map(_largest, gains), strict=True))
-
-
-def _sensitivity(gain: ComplexArray) -> ComplexArray:
-    return inverse(np.eye(len(gain))[:, :, None] + gain)
 
 
 def _largest(values: RealArray) -> float:

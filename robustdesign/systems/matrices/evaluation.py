@@ -24,9 +24,11 @@ from robustdesign.systems.matrices.resolvent import Resolvent
 # The matrices a, b, c and d, for the numerical routines that `LinearSystem` is built on.
 Matrices = tuple[RealArray, RealArray, RealArray, RealArray]
 
+# Effort only.
 _CHUNK_ENTRIES = 2**18
 _SCHUR_FROM = 24
 _CIRCLE_POINTS = 32
+# This shapes a value shown at a singular point. No proof reads that value.
 _NOISE = 1e-9
 
 
