@@ -117,6 +117,14 @@ def test_a_fast_lead_is_bounded_and_confirmed():
     assert rs.confirmation.agrees and rs.confirmation.lmi >= rs.lower
 
 
+def test_the_nearest_crossing_is_found_under_a_lead_that_drowns_it_in_rounding():
+    s = 1j * np.linspace(1, 10, 10**5)
+    locus = 4.305 * ((s + 1) / (1.169e-4 * s + 1)) ** 3 / (s + 2.341) ** 4
+    critical_gain = -1 / locus[np.abs(locus.imag).argmin()].real
+    rs = analyzed("a/(s+2.341)^4", "4.305(s+1)^3/(1.169e-4s+1)^3", ONE).rs
+    assert (rs.lower, rs.upper) == approx([0.1 / (1 - critical_gain)] * 2, rel=0.011)
+
+
 def test_the_lower_curve_has_the_worst_corner_at_each_frequency():
     ranges = {"k": {"nominal": 1, "percent": 50}, "tau": {"nominal": 4, "percent": 50}}
     aims = {"p": {"weight": "(s/2+0.1)/s"}}

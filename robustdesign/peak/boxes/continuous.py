@@ -131,8 +131,9 @@ class ContinuousModel:
         self._open = len(system.delays) if len(system.delays) <= _MOST_DELAY_BLOCKS else 0
         self._enclosed: dict[bool, dict[Any, Enclosure]] = {False: {}, True: {}}
         self.work, self._is_stiff = 0.0, False
-        here, beside = self.response(np.outer([1, 1 + 1e-14], edges[1:-1]))
-        noise = float(np.abs(here - beside).max() / (np.abs(here).max() or 1.0))
+        # Over so short a step the third difference of M is rounding alone.
+        near = self.response(np.outer(1 + 1e-9 * np.arange(4), edges[1:-1]))
+        noise = float(np.abs(np.diff(near, 3, axis=0)).max() / 4 / (np.abs(near).max() or 1.0))
         self.noise = noise if 1e-11 < noise < 1e-3 else 0.0
 
     def log_characteristic(self, omega: RealArray, deltas: RealArray) -> ComplexArray:

@@ -56,23 +56,26 @@ def first_crossing(model: BoxModel) -> Crossing | None:
     rays, shares = corner_rays(model.box), _SHARES
     omega = model.edges[(model.edges > 0) & (model.edges < math.inf)]
     omega = np.union1d(omega, np.sqrt(omega[1:] * omega[:-1]))
-    while shares[0] < 1e3:
+    found, below = None, math.inf
+    # From a real end Newton's method can run far past the shares that the grid has covered.
+    while shares[0] < min(below, 1e3):
         deltas = model.box.clipped(shares[:, None, None] * rays)
         phase = model.log_characteristic(omega[:, None, None], deltas).imag
         across, along = (_wrapped(np.diff(phase, axis=axis)) for axis in (0, 1))
         turns = np.abs(np.diff(across, axis=1) - np.diff(along, axis=0)) > np.pi
         at_share, at_omega, at_ray = (k[:_STARTS] for k in np.nonzero(turns.swapaxes(0, 1)))
         ends = np.repeat(model.real_ends, len(rays))
-        found = best_crossing(
+        nearer = best_crossing(
             model,
             np.append(np.sqrt(omega[at_omega] * omega[at_omega + 1]), ends),
             np.append((shares[at_share] + shares[at_share + 1]) / 2, np.full(len(ends), shares[3])),
             np.vstack([rays[at_ray], *[rays] * len(model.real_ends)]),
+            below,
         )
-        if found is not None:
-            break
+        if nearer is not None:
+            found, below = nearer, nearer.share
         shares = shares[-1] * _FURTHER
-    return suggested_crossing(model, omega, found.share if found else math.inf) or found
+    return suggested_crossing(model, omega, below) or found
 
 
 def suggested_crossing(model: BoxModel, omega: RealArray, below: float) -> Crossing | None:
