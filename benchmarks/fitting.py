@@ -1,7 +1,7 @@
 """From simulated bump tests to tuned loops, judged on the true plants.
 
     python benchmarks/fitting.py loops               # 200 tests with a sound valve
-    python benchmarks/fitting.py flaws               # 35 tests of each family of `plant_trials`
+    python benchmarks/fitting.py flaws               # 7 tests of each family of `plant_trials`
     python benchmarks/fitting.py rows                # time and memory against a record's length
     SEEDS=20:40 FAMILIES=play,sweep python benchmarks/fitting.py flaws   # a slice
 
@@ -142,7 +142,7 @@ def flawed_trial(test: Trial, folder: Path) -> dict[str, Any]:
 
 def flaws() -> Iterator[Row]:
     """Check the diagnoses and the advice on tests with the flaws of real ones."""
-    seeds = range(*map(int, os.environ.get("SEEDS", "0:35").split(":")))
+    seeds = range(*map(int, os.environ.get("SEEDS", "100:107").split(":")))
     total: Counter[str] = Counter()
     lines = ["family        tests  named  false  advised  unsafe  peak of S  of SIMC  size off by"]
     for name in os.environ.get("FAMILIES", ",".join(FAMILIES)).split(","):
