@@ -22,6 +22,12 @@ def test_no_claim_is_false(family):
     assert family in TRAPS or any(outcome.proved)
 
 
+def test_a_model_that_is_sure_by_luck_does_not_settle_a_resonance():
+    """One point is 43% off. The surest of five local models gives the mode too much damping."""
+    outcome = run_case("resonant-data", seed=701)
+    assert outcome.faults == [] and outcome.decided is False
+
+
 def test_the_oracles_give_closed_forms():
     # k exp(-s)/s is stable up to k = pi/2; sampled every 1 with half that delay, up to k = 2.
     for plant, dt, limit in (

@@ -21,6 +21,8 @@ from robustdesign.common.arrays import ComplexArray, RealArray
 _STANDS_OUT = 5.0
 _STANDARD_ERRORS = 3.0
 _LEAST_DAMPING = 1e-3
+# Soundness: models whose error is within this factor of the least are all allowed for.
+_NEARLY_AS_SURE = 1.5
 # The points of a window, and the orders of the numerator and the denominator that are tried on it.
 _MODELS = ((5, 2, 2), (8, 3, 2), (8, 4, 3), (10, 5, 4), (10, 6, 6))
 _REWEIGHTINGS = 3
@@ -75,22 +77,34 @@ def find_resonances(omega: RealArray, values: ComplexArray, stable: bool) -> lis
     """
     found = []
     for i, j in np.ndindex(values.shape[:2]):
-        best: dict[int, Resonance] = {}
+        by_gap: dict[int, list[Resonance]] = {}
         for gap, noise in _bumps(omega, values[i, j]):
             for model in (model for model in _MODELS if model[0] <= len(omega)):
                 for each in _fitted(omega, values[i, j], gap, noise, model, (i, j)):
                     if stable and each.poles[0].real > 0:
                         each = each._replace(spread=each.spread + 2 * each.poles[0].real)
-                    best[each.gap] = min(each, best.get(each.gap, each), key=lambda r: r.spread)
+                    by_gap.setdefault(each.gap, []).append(each)
         # Models that put one pole on either side of a point are of the same resonance.
         kept: list[Resonance] = []
-        for each in sorted(best.values(), key=lambda r: r.spread):
+        for each in sorted(map(_best, by_gap.values()), key=lambda r: r.spread):
             place = each.unit * each.poles[0]
             if all(abs(place - r.unit * r.poles[0]) > 2 * each.unit * each.spread for r in kept):
                 kept.append(each)
         widths = np.diff(omega)
         found += [r for r in kept if r.unit * (abs(r.poles[0].real) - r.spread) < widths[r.gap] / 2]
     return found[::-1]
+
+
+def _best(models: list[Resonance]) -> Resonance:
+    """Return the surest model, widened to the dampings of those that are nearly as sure.
+
+    The least of several estimated errors is too small by luck.
+    """
+    best = min(models, key=lambda r: r.spread)
+    decay = best.unit * best.poles[0].real
+    close = [r for r in models if r.spread <= _NEARLY_AS_SURE * best.spread]
+    spread = max(abs(r.unit * r.poles[0].real - decay) + r.unit * r.spread for r in close)
+    return best._replace(spread=spread / best.unit)
 
 
 def _bumps(omega: RealArray, values: ComplexArray) -> Iterator[tuple[int, float]]:
