@@ -146,7 +146,8 @@ def read_run(name: str, table: DataTable, request: Request) -> Run:
     ):
         if len(stuck := artifacts.at_limit(signal)):
             clipped[heading] = np.unique(signal[stuck]).tolist(), len(stuck)
-            signal[stuck] *= np.nan if heading in outputs.values() else 1
+            if heading in outputs.values():
+                signal[stuck] = np.nan
     return Run(
         name=name,
         input_names=tuple(inputs.values()),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -30,7 +31,7 @@ _COMPILED_FROM = 200
 
 
 @dataclass(frozen=True)
-class Flaw:
+class Flaw(ABC):
     """One flaw, whose size is given by `values`.
 
     A valve has at most one flaw of each `stage`, and they act in that order.
@@ -40,9 +41,9 @@ class Flaw:
     kind: ClassVar[str]
     stage: ClassVar[int]
 
+    @abstractmethod
     def act(self, path: Path, run: int, trace: Trace) -> Path:
         """Return what it makes of a path."""
-        raise NotImplementedError
 
     def bounds(self) -> list[tuple[float, float]]:
         """Return the range of the leading `values`: those on which a response depends smoothly."""

@@ -132,10 +132,10 @@ class _BoxSearch:
             failed = failed[np.argsort(-outcome.excess[failed], kind="stable")]
             if len(failed):
                 # Following crossings is costly, so it grows rarer while it finds nothing.
-                before, follow = self._plants.reached, rounds >= due
+                reached, follow = self._plants.reached, rounds >= due
                 self._plants.probe(now[failed], follow)
                 if follow:
-                    pause = 3 if self._plants.reached > before else min(2 * pause, _LONGEST_PAUSE)
+                    pause = 3 if self._plants.reached > reached else min(2 * pause, _LONGEST_PAUSE)
                     due = rounds + pause
                 cells = cells + self._divided(now[failed], outcome.axes[failed])
             if len(cells):

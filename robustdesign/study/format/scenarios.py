@@ -140,9 +140,9 @@ class ScenarioTable(Table):
     samples: Count = 0
     seed: Count = 0
     score_from: NotNegative = 0.0
-    settling_percent: Positive = 2.0
+    settling_percent: Positive = Plan.settling_percent
     reference: Name | None = None
-    effort_weight: NotNegative = 0.25
+    effort_weight: NotNegative = Plan.effort_weight
 
     @model_validator(mode="after")
     def _check(self) -> Self:
